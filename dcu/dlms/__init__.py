@@ -1,0 +1,1 @@
+"""DLMS/COSEM for both roles, without I/O and without a clock."""

@@ -1,0 +1,269 @@
+"""A-XDR, the encoding of COSEM values."""
+
+import struct
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from dcu.dlms.cursor import Cursor, DecodeError, counted, encode_length, length_at
+from dcu.dlms.data import CONTAINERS, Data, Type
+
+MAX_DEPTH = 16
+
+_FIXED = {
+    kind: struct.Struct(">" + code)
+    for kind, code in {
+        Type.BOOLEAN: "?",
+        Type.I8: "b",
+        Type.I16: "h",
+        Type.I32: "i",
+        Type.I64: "q",
+        Type.U8: "B",
+        Type.U16: "H",
+        Type.U32: "I",
+        Type.U64: "Q",
+        Type.ENUM: "B",
+        Type.BCD: "B",
+        Type.F32: "f",
+        Type.F64: "d",
+        Type.DATE_TIME: "12s",
+        Type.DATE: "5s",
+        Type.TIME: "4s",
+        Type.DELTA_I8: "b",
+        Type.DELTA_I16: "h",
+        Type.DELTA_I32: "i",
+        Type.DELTA_U8: "B",
+        Type.DELTA_U16: "H",
+        Type.DELTA_U32: "I",
+    }.items()
+}
+_EMPTY = frozenset({Type.NULL, Type.DONT_CARE})
+_TEXT = {Type.STRING: "latin-1", Type.UTF8: "utf-8"}
+_TYPES = {int(kind): kind for kind in Type}
+_LONG_ARRAY = 8
+
+# Data(*pair) without the call into Python code, which is most of the cost of a cell.
+_from_pair = partial(tuple.__new__, Data)
+
+
+def encode(data: Data) -> bytes:
+    """Raises ValueError for a value that does not fit its type."""
+    kind, value = data
+    if kind is Type.COMPACT_ARRAY:
+        return _encode_compact(value)
+    if kind in CONTAINERS:
+        return bytes([kind]) + encode_length(len(value)) + b"".join(map(encode, value))
+    return bytes([kind]) + _encode_simple(data)
+
+
+def join_array(encoded_items: list[bytes]) -> bytes:
+    """An array of items that are encoded already."""
+    return bytes([Type.ARRAY]) + encode_length(len(encoded_items)) + b"".join(encoded_items)
+
+
+def decode(raw: bytes) -> Data:
+    """The one value that `raw` holds."""
+    data, end = decode_at(raw, 0)
+    if end != len(raw):
+        raise DecodeError(f"{len(raw) - end} bytes follow the value")
+    return data
+
+
+def take(cursor: Cursor) -> bytes:
+    """The next value, checked but still encoded."""
+    return cursor.take(_skip(cursor.raw, cursor.position, 0) - cursor.position)
+
+
+def decode_at(raw: bytes, position: int, depth: int = 0) -> tuple[Data, int]:
+    """The value that starts at `position`, and the position after it."""
+    kind = _type_at(raw, position, depth)
+    if kind not in CONTAINERS:
+        return _decode_simple(kind, raw, position + 1)
+    if kind is Type.COMPACT_ARRAY:
+        return _decode_compact(raw, position + 1, depth)
+    count, position = length_at(raw, position + 1)
+    if kind is Type.ARRAY and count >= _LONG_ARRAY:
+        return _decode_rows(raw, position, count, depth + 1)
+    items = []
+    for _ in range(count):
+        item, position = decode_at(raw, position, depth + 1)
+        items.append(item)
+    return _from_pair((kind, tuple(items))), position
+
+
+def _type_at(raw: bytes, position: int, depth: int) -> Type:
+    if depth > MAX_DEPTH:
+        raise DecodeError(f"values are nested more than {MAX_DEPTH} deep")
+    if position >= len(raw):
+        raise DecodeError("a value is missing")
+    kind = _TYPES.get(raw[position])
+    if kind is None:
+        raise DecodeError(f"unknown data type {raw[position]}")
+    return kind
+
+
+def _skip(raw: bytes, position: int, depth: int) -> int:
+    kind = _type_at(raw, position, depth)
+    if kind not in CONTAINERS:
+        return _decode_simple(kind, raw, position + 1)[1]
+    if kind is Type.COMPACT_ARRAY:
+        return _decode_compact(raw, position + 1, depth)[1]
+    count, position = length_at(raw, position + 1)
+    for _ in range(count):
+        position = _skip(raw, position, depth + 1)
+    return position
+
+
+def _encode_simple(data: Data) -> bytes:
+    kind, value = data
+    if kind in _EMPTY:
+        return b""
+    if layout := _FIXED.get(kind):
+        if isinstance(value, bytes) and len(value) != layout.size:
+            raise ValueError(f"a {kind.name.lower()} has {layout.size} bytes, not {len(value)}")
+        try:
+            return layout.pack(value)
+        except (struct.error, OverflowError):
+            raise ValueError(f"{value!r} does not fit the type {kind.name.lower()}") from None
+    if kind is Type.BITS:
+        if value.strip("01"):
+            raise ValueError("a bit string holds only 0 and 1")
+        size = (len(value) + 7) // 8
+        return encode_length(len(value)) + int(value.ljust(size * 8, "0") or "0", 2).to_bytes(size)
+    return counted(data.as_bytes())
+
+
+def _decode_simple(kind: Type, raw: bytes, position: int) -> tuple[Data, int]:
+    if layout := _FIXED.get(kind):
+        end = position + layout.size
+        if end > len(raw):
+            raise DecodeError(f"a value of type {kind.name.lower()} is cut short")
+        return _from_pair((kind, layout.unpack_from(raw, position)[0])), end
+    if kind in _EMPTY:
+        return _from_pair((kind, None)), position
+    length, position = length_at(raw, position)
+    end = position + ((length + 7) // 8 if kind is Type.BITS else length)
+    if end > len(raw):
+        raise DecodeError(f"a value of type {kind.name.lower()} is cut short")
+    content = raw[position:end]
+    if kind is Type.OCTETS:
+        return _from_pair((kind, content)), end
+    if kind is Type.BITS:
+        return Data(kind, f"{int.from_bytes(content):0{len(content) * 8}b}"[:length]), end
+    return Data(kind, content.decode(_TEXT[kind], "surrogateescape")), end
+
+
+class _RowShape(NamedTuple):
+    """A flat structure as one `struct` layout: the bytes before each value, then the value, and so on."""
+
+    layout: struct.Struct
+    marks: tuple[bytes, ...]
+    types: tuple[Type, ...]
+
+
+@lru_cache(maxsize=32)
+def _row_shape(columns: tuple[tuple[Type, int], ...]) -> _RowShape:
+    marks, codes = [], []
+    lead = bytes([Type.STRUCTURE]) + encode_length(len(columns))
+    for kind, size in columns:
+        mark = lead + bytes([kind]) + (encode_length(size) if kind is Type.OCTETS else b"")
+        marks.append(mark)
+        codes.append(f"{len(mark)}s" + (f"{size}s" if kind is Type.OCTETS else _FIXED[kind].format[1:]))
+        lead = b""
+    return _RowShape(struct.Struct(">" + "".join(codes)), tuple(marks), tuple(kind for kind, _ in columns))
+
+
+def _shape_of(row: Data) -> _RowShape | None:
+    if row.type is not Type.STRUCTURE or not 0 < len(row.value) <= 255:
+        return None
+    if not all(kind in _FIXED or kind is Type.OCTETS for kind, _ in row.value):
+        return None
+    return _row_shape(tuple((kind, len(value) if kind is Type.OCTETS else 0) for kind, value in row.value))
+
+
+def _decode_rows(raw: bytes, position: int, count: int, depth: int) -> tuple[Data, int]:
+    """A long array. Profile rows repeat one shape, so a row that looks like the first is unpacked in one call."""
+    first, position = decode_at(raw, position, depth)
+    rows, shape = [first], _shape_of(first)
+    for _ in range(count - 1):
+        if shape and position + shape.layout.size <= len(raw):
+            fields = shape.layout.unpack_from(raw, position)
+            if fields[0::2] == shape.marks:
+                cells = tuple(map(_from_pair, zip(shape.types, fields[1::2])))  # noqa: B905 (a keyword costs 15 %)
+                rows.append(_from_pair((first.type, cells)))
+                position += shape.layout.size
+                continue
+        row, position = decode_at(raw, position, depth)
+        rows.append(row)
+    return Data(Type.ARRAY, tuple(rows)), position
+
+
+class _Description(NamedTuple):
+    """The type of a compact array's elements, which are then sent without tags or counts."""
+
+    type: Type
+    parts: tuple["_Description", ...] = ()
+    repeat: int = 1
+
+
+def _read_description(raw: bytes, position: int, depth: int) -> tuple[_Description, int]:
+    kind = _type_at(raw, position, depth)
+    position += 1
+    count = repeat = 1
+    if kind is Type.ARRAY:
+        repeat, position = int.from_bytes(raw[position : position + 2]), position + 2
+    elif kind is Type.STRUCTURE:
+        count, position = length_at(raw, position)
+    # An element that takes no bytes would let a few bytes stand for any number of values.
+    if kind in _EMPTY or kind is Type.COMPACT_ARRAY or not count or not repeat:
+        raise DecodeError("a compact array has an element without content")
+    parts = []
+    for _ in range(count if kind in CONTAINERS else 0):
+        part, position = _read_description(raw, position, depth + 1)
+        parts.append(part)
+    return _Description(kind, tuple(parts), repeat), position
+
+
+def _decode_described(description: _Description, raw: bytes, position: int) -> tuple[Data, int]:
+    if not description.parts:
+        return _decode_simple(description.type, raw, position)
+    items = []
+    for _ in range(description.repeat):
+        for part in description.parts:
+            item, position = _decode_described(part, raw, position)
+            items.append(item)
+    return Data(description.type, tuple(items)), position
+
+
+def _decode_compact(raw: bytes, position: int, depth: int) -> tuple[Data, int]:
+    description, position = _read_description(raw, position, depth + 1)
+    (_, content), end = _decode_simple(Type.OCTETS, raw, position)
+    items, position = [], 0
+    while position < len(content):
+        item, position = _decode_described(description, content, position)
+        items.append(item)
+    return Data(Type.COMPACT_ARRAY, tuple(items)), end
+
+
+def _describe(items: tuple[Data, ...]) -> bytes:
+    """The description that all of `items` share."""
+    found = set()
+    for kind, value in items:
+        if kind in _EMPTY or kind is Type.COMPACT_ARRAY or (kind in CONTAINERS and not value):
+            raise ValueError("a compact array cannot hold an element without content")
+        if kind is Type.ARRAY:
+            found.add(bytes([kind]) + len(value).to_bytes(2) + _describe(value))
+        elif kind is Type.STRUCTURE:
+            found.add(bytes([kind]) + encode_length(len(value)) + b"".join(_describe((field,)) for field in value))
+        else:
+            found.add(bytes([kind]))
+    if len(found) > 1:
+        raise ValueError("the elements of a compact array must all have one type")
+    return found.pop() if found else bytes([Type.U8])
+
+
+def _untagged(data: Data) -> bytes:
+    return b"".join(map(_untagged, data.value)) if data.type in CONTAINERS else _encode_simple(data)
+
+
+def _encode_compact(items: tuple[Data, ...]) -> bytes:
+    return bytes([Type.COMPACT_ARRAY]) + _describe(items) + counted(b"".join(map(_untagged, items)))
