@@ -1,0 +1,178 @@
+"""The PRIME subnetwork as its base node runs it: who is registered under whom, and who is connected."""
+
+import asyncio
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from plc.emulator.line import Kind, Packet, PowerLine, Station
+from plc.prime.messages import ConnectedNode, JoinIndication, LeaveIndication, Message, NetworkEvent, RegisteredNode
+from plc.prime.numbers import BASE_SWITCH_ID, FIRST_CHANNEL, NO_SWITCH_ID, NODE_ADDRESSES, Event
+
+_TERMINAL, _SWITCH = 1, 2
+
+
+@dataclass(eq=False)
+class Member:
+    station: Station
+    parent: "Member | None"
+    node_id: int
+    switch_id: int = NO_SWITCH_ID
+    address: int | None = None
+    cut_off: bool = False
+    """It has lost power since it registered, so the base node's entry is stale."""
+
+    @property
+    def level(self) -> int:
+        return self.parent.level + 1 if self.parent else 0
+
+    @property
+    def reachable(self) -> bool:
+        return not self.cut_off and (self.parent is None or self.parent.reachable)
+
+    @property
+    def parent_switch_id(self) -> int:
+        return self.parent.switch_id if self.parent else BASE_SWITCH_ID
+
+
+class Subnetwork:
+    def __init__(self, line: PowerLine, max_nodes: int, indicate: Callable[[Message], None]) -> None:
+        self._line = line
+        self._max_nodes = max_nodes
+        self._indicate = indicate
+        self._running = False
+        self._timers: dict[bytes, asyncio.TimerHandle] = {}
+        self.members: dict[bytes, Member] = {}
+        self.connected: dict[int, Member] = {}
+
+    def start(self) -> None:
+        self._running = True
+        self._addresses = itertools.cycle(NODE_ADDRESSES)
+        self._node_ids = itertools.cycle(range(1, 1 << 14))
+        for station in self._line.stations.values():
+            self._register_later(station)
+
+    def stop(self) -> None:
+        """Forgets everything without a word, as a base node does that loses power."""
+        self._running = False
+        for timer in self._timers.values():
+            timer.cancel()
+        for member in self.connected.values():
+            member.station.connection_closed()
+        self._timers.clear()
+        self.members.clear()
+        self.connected.clear()
+
+    def power_changed(self, station: Station) -> None:
+        member = self.members.get(station.mac)
+        if station.powered:
+            self._register_later(station)
+        elif member:
+            member.cut_off = True
+            self._later(station, self._line.timing.keep_alive, lambda: self.unregister(member))
+
+    def unregister(self, member: Member) -> None:
+        if member.switch_id != NO_SWITCH_ID:
+            for child in [other for other in self.members.values() if other.parent is member]:
+                self.unregister(child)
+        if member.address is not None:
+            self._indicate(LeaveIndication(member.address))
+            self._close(member)
+        del self.members[member.station.mac]
+        self._line.show(Packet(Kind.UNREGISTER, member.station.mac, uplink=False))
+        self._announce(Event.UNREGISTER, member)
+        self._register_later(member.station)
+
+    def release(self, member: Member) -> None:
+        """Ends a connection at the host's wish. No leave indication is promised for that, so none is sent."""
+        self._line.show(Packet(Kind.DISCONNECT, member.station.mac, uplink=False))
+        self._close(member)
+        if not member.cut_off:
+            self._later(member.station, self._join_delay(), lambda: self._connect(member))
+
+    def registered_records(self) -> list[bytes]:
+        return [
+            RegisteredNode(
+                mac,
+                member.node_id,
+                _TERMINAL if member.switch_id == NO_SWITCH_ID else _SWITCH,
+                member.switch_id,
+                member.parent_switch_id,
+                member.level,
+            ).encode()
+            for mac, member in self.members.items()
+        ]
+
+    def connected_records(self) -> list[bytes]:
+        stations = ((address, member.station) for address, member in self.connected.items())
+        return [ConnectedNode(address, s.serial, min(len(s.serial), 16), s.mac).encode() for address, s in stations]
+
+    def _join_delay(self) -> float:
+        return self._line.random.uniform(*self._line.timing.join)
+
+    def _later(self, station: Station, delay: float, step: Callable[[], None] | None) -> None:
+        """A station has one next step; a new one replaces it."""
+        if timer := self._timers.pop(station.mac, None):
+            timer.cancel()
+        if step and self._running:
+            self._timers[station.mac] = asyncio.get_running_loop().call_later(delay, step)
+
+    def _register_later(self, station: Station) -> None:
+        self._later(station, self._join_delay(), (lambda: self._register(station)) if station.powered else None)
+
+    def _register(self, station: Station, *, relay_awaited: bool = False) -> None:
+        if stale := self.members.get(station.mac):
+            self.unregister(stale)
+            return
+        if not station.powered:
+            return
+        if len(self.members) >= self._max_nodes:
+            self._later(station, 60, lambda: self._register(station))
+            return
+        relay = self._line.stations.get(station.relay or b"")
+        if relay and relay.powered and relay.mac not in self.members and not relay_awaited:
+            delay = self._line.timing.join[1] * (self._depth(station) + 1)
+            self._later(station, delay, lambda: self._register(station, relay_awaited=True))
+            return
+        parent = self._nearest_switch(station)
+        member = self.members[station.mac] = Member(station, parent, next(self._node_ids))
+        self._line.show(Packet(Kind.BEACON, station.mac, uplink=False))
+        self._line.show(Packet(Kind.REGISTER, station.mac, uplink=True))
+        self._announce(Event.REGISTER, member)
+        self._later(station, self._join_delay() / 4, lambda: self._connect(member))
+
+    def _depth(self, station: Station) -> int:
+        relay = self._line.stations.get(station.relay or b"")
+        return self._depth(relay) + 1 if relay else 0
+
+    def _nearest_switch(self, station: Station) -> Member | None:
+        """The station's usual relay, promoted if need be. With that one gone, it makes do with the next one up."""
+        relay = self._line.stations.get(station.relay or b"")
+        if relay is None:
+            return None
+        member = self.members.get(relay.mac)
+        if member and member.reachable and member.switch_id == NO_SWITCH_ID:
+            taken = {other.switch_id for other in self.members.values()}
+            member.switch_id = next((free for free in range(1, NO_SWITCH_ID) if free not in taken), NO_SWITCH_ID)
+            if member.switch_id != NO_SWITCH_ID:
+                self._announce(Event.PROMOTE, member)
+        if member and member.reachable and member.switch_id != NO_SWITCH_ID:
+            return member
+        return self._nearest_switch(relay)
+
+    def _connect(self, member: Member) -> None:
+        station = member.station
+        member.address = next(address for address in self._addresses if address not in self.connected)
+        self.connected[member.address] = member
+        self._line.show(Packet(Kind.CONNECT, station.mac, uplink=True))
+        self._indicate(JoinIndication(station.serial, member.address, station.mac, self._line.random.randbytes(2), 0))
+
+    def _close(self, member: Member) -> None:
+        if member.address is not None:
+            del self.connected[member.address]
+            member.address = None
+            member.station.connection_closed()
+
+    def _announce(self, event: Event, member: Member) -> None:
+        ids = member.parent_switch_id, member.node_id, member.switch_id
+        self._indicate(NetworkEvent(event, member.station.mac, *ids, channel=FIRST_CHANNEL))

@@ -1,0 +1,1 @@
+"""Microchip's PRIME base-node modem, from the host's side."""

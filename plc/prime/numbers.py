@@ -1,0 +1,59 @@
+"""The numbers inside the PRIME modem's messages."""
+
+from enum import IntEnum
+
+BASE_ADDRESS = 0x0000
+BROADCAST_ADDRESS = 0x0FFF
+NODE_ADDRESSES = range(0x0001, 0x0FFE)
+BASE_SWITCH_ID = 0
+NO_SWITCH_ID = 0xFF
+BASE_NODE_STATE = 4
+FIRST_CHANNEL = 0x0001
+
+
+class Pib(IntEnum):
+    REGISTERED_NODES = 0x0050
+    UNREGISTER = 0x006D
+    FIRMWARE_VERSION = 0x0075
+    VENDOR = 0x0076
+    PRODUCT = 0x0077
+    MANUFACTURING_MODE = 0x808E
+    CHANNEL = 0x8090
+    OWN_MAC = 0x8100
+    NODE_STATE = 0x8101
+    WHITELIST_ENABLED = 0x8151
+    CONNECTED_NODES = 0x8250
+
+
+class MlmeResult(IntEnum):
+    DONE = 0
+    FAILED = 1
+    NO_SUCH_DEVICE = 4
+    BAD_ATTRIBUTE = 11
+    OUT_OF_RANGE = 12
+    READ_ONLY = 13
+
+
+class DataStatus(IntEnum):
+    SUCCESS = 0
+    TIMEOUT = 2
+    SEND_ERROR = 0x80
+    MAC_BUSY = 0x81
+    NO_BUFFERS = 0x82
+    CONNECTION_CLOSED = 0x83
+    MAC_RECEIVING = 0x84
+    BAD_ADDRESS = 0xC0
+    BAD_HANDLE = 0xC1
+    PREVIOUS_PENDING = 0xC2
+    BAD_DESTINATION = 0xC3
+
+
+class Event(IntEnum):
+    REGISTER = 0
+    UNREGISTER = 1
+    PROMOTE = 2
+    DEMOTE = 3
+    ALIVE = 4
+    REBOOT = 5
+    NO_KEY = 6
+    NOT_WHITELISTED = 7

@@ -1,0 +1,122 @@
+"""A serial port that cannot stall the event loop, however stuck its device is."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import termios
+import threading
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Executor, Future
+from typing import Any, ParamSpec, TypeVar
+
+import serial
+import serial_asyncio
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_MAX_UNSENT = 16 * 1024
+_ADVICE = {
+    errno.ENOENT: "it does not exist",
+    errno.EACCES: "permission denied; add the daemon's user to the port's group, usually dialout",
+    errno.EAGAIN: "another program is using it",
+    errno.EBUSY: "another program is using it",
+}
+
+
+class PortError(Exception):
+    """The port cannot be opened, or has stopped working."""
+
+
+class _ThrowawayThreads(Executor):
+    """Runs each call in a daemon thread, so that one that never returns does not hold up the exit either."""
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        future: Future[T] = Future()
+        future.set_running_or_notify_cancel()
+
+        def run() -> None:
+            try:
+                future.set_result(fn(*args, **kwargs))
+            except Exception as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        return future
+
+
+class _Serial(serial.Serial):
+    """pyserial-asyncio calls these three on the event loop, where pyserial's own versions can block for ever."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return os.write(self.fileno(), data)
+        except BlockingIOError:
+            raise  # pyserial would spin until there is room
+        except OSError as error:
+            raise serial.SerialException(error.strerror) from error
+
+    def flush(self) -> None:
+        """Unsent bytes are worthless once the port is given up."""
+
+    def close(self) -> None:
+        """Left to `discard`."""
+
+    def discard(self) -> None:
+        with contextlib.suppress(termios.error, OSError):
+            self.reset_output_buffer()
+        super().close()
+
+
+class Port(asyncio.Protocol):
+    def __init__(self, on_bytes: Callable[[bytes], None]) -> None:
+        self._on_bytes = on_bytes
+        self._transport: Any = None
+        self._lost = asyncio.Event()
+        self._reason = "it was closed"
+
+    def data_received(self, data: bytes) -> None:
+        self._on_bytes(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if exc is not None:
+            self._reason = "it has gone away"
+        self._lost.set()
+
+    def write(self, data: bytes) -> None:
+        self._transport.write(data)
+        if self._transport.get_write_buffer_size() > _MAX_UNSENT:
+            self._reason = "it takes no more bytes"
+            self._abort()
+
+    async def watch(self) -> None:
+        """Waits until the port fails, and raises PortError then."""
+        await self._lost.wait()
+        raise PortError(self._reason)
+
+    def _abort(self) -> None:
+        if self._transport is not None and not self._transport.is_closing():
+            self._transport.abort()
+
+
+@contextlib.asynccontextmanager
+async def open_port(path: str, baud: int, on_bytes: Callable[[bytes], None]) -> AsyncIterator[Port]:
+    """8N1 without flow control, for this process alone."""
+    loop, threads = asyncio.get_running_loop(), _ThrowawayThreads()
+    try:
+        device = await loop.run_in_executor(
+            threads, lambda: _Serial(path, baud, timeout=0, write_timeout=0, exclusive=True)
+        )
+    except (OSError, ValueError, termios.error) as error:
+        raise PortError(_ADVICE.get(getattr(error, "errno", 0), str(error))) from error
+    port = Port(on_bytes)
+    try:
+        try:
+            port._transport = serial_asyncio.SerialTransport(loop, port, device)
+        except (OSError, termios.error) as error:
+            raise PortError(str(error)) from error
+        yield port
+    finally:
+        port._abort()
+        loop.run_in_executor(threads, device.discard)
