@@ -1,0 +1,5 @@
+import sys
+
+from dcu.cli.main import main
+
+sys.exit(main())

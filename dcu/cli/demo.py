@@ -1,0 +1,140 @@
+"""dcu demo: a simulated substation, and the ordinary daemon on its pseudo-terminal."""
+
+import argparse
+import contextlib
+import fcntl
+import json
+import shlex
+import shutil
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from dcu.cli import lab
+from dcu.cli.common import CommandError, Commands, Exit, start_logging, until_signalled, whole_number
+from dcu.cli.supervisor import supervise
+from dcu.clock import Clock
+from dcu.config.settings import DCSAP_PORT
+from dcu.lab import control
+from dcu.lab.substation import MAX_METERS, Plan, Substation
+from dcu.lab.tcp_port import HOST
+from plc.emulator.line import INSTANT, Timing
+
+_METERS = 12
+_DAYS = 7
+_HEADING = "# dcu demo writes this file anew at each start.\n"
+
+
+def register(commands: Commands) -> None:
+    demo = commands.add_parser("demo", help="run the concentrator in a simulated substation, all on loopback")
+    port = whole_number(0, 65535)
+    demo.add_argument("--state", type=Path, default=lab.STATE, metavar="DIR", help="to keep and resume (%(default)s)")
+    demo.add_argument("--meters", type=whole_number(0, MAX_METERS), metavar="N", help=f"on the power line ({_METERS})")
+    demo.add_argument("--dcsap-port", type=port, default=DCSAP_PORT, metavar="P", help="0 for any (%(default)s)")
+    demo.add_argument("--instant", action="store_true", help="no air time and no join delays")
+    demo.add_argument("--loss", type=lab.percentage, default=0.0, metavar="PERCENT", help="of packets on the line (0)")
+    demo.add_argument("--days", type=whole_number(0, 400), default=_DAYS, metavar="N", help="of history (%(default)s)")
+    demo.add_argument("--seed", type=whole_number(0, 2**32), default=0, metavar="N", help="for loads, layout and loss")
+    demo.add_argument("--plc", choices=["prime"], default="prime")
+    demo.add_argument("--family", choices=["energa"], default="energa")
+    demo.add_argument("--web-port", type=port, metavar="P", help="unused: this version has no web UI")
+    demo.add_argument("--dlms-port", type=port, metavar="P", help="unused: this version has no DLMS server")
+    demo.set_defaults(run=lambda options: until_signalled(_run(options)))
+
+
+async def _run(options: argparse.Namespace) -> None:
+    start_logging("warning")
+    folder, clock = options.state.absolute(), Clock()
+    config = folder / "dcu.toml"
+    with _claim(folder):
+        if config.exists() and not config.read_bytes().startswith(_HEADING.encode()):
+            raise CommandError(f"{config} is not the demo's, and would be overwritten; choose another --state")
+        plan = _plan(folder / "lab.json", options, clock)
+        substation = Substation(folder, plan, INSTANT if options.instant else Timing(), clock, options.loss)
+        await substation.start()
+        try:
+            plan = replace(plan, balancing_port=substation.balancing_port.number)
+            (folder / "lab.json").write_text(json.dumps(asdict(plan)) + "\n")
+            config.write_text(_configuration(options.dcsap_port, plan))
+
+            def on_ready(line: str) -> None:
+                port = int(line.rpartition(":")[2])
+                config.write_text(_configuration(port, plan))  # so that a port chosen freely outlasts a restart
+                print(_welcome(options, substation, port), flush=True)
+
+            async with control.serving(substation, folder):
+                await supervise(config, folder / "dcu.pid", on_ready)
+        finally:
+            await substation.stop()
+
+
+@contextlib.contextmanager
+def _claim(folder: Path) -> Iterator[None]:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = (folder / "lab.lock").open("w")
+    except OSError as error:
+        raise CommandError(f"cannot use {folder}: {error.strerror}", Exit.USAGE) from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CommandError(f"a demo is running in {folder} already; stop it, or choose another --state") from None
+        yield
+
+
+def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
+    """A substation that resumes keeps its seed and its history, but may gain or lose meters."""
+    plan = Plan(_METERS, int(clock.now()) - options.days * 86400, options.seed)
+    if path.exists():
+        try:
+            plan = Plan(**{key: int(value) for key, value in json.loads(path.read_text()).items()})
+        except (ValueError, TypeError, AttributeError):
+            raise CommandError(f"{path} is damaged; delete it to give the meters a new history") from None
+    return plan if options.meters is None else replace(plan, meters=options.meters)
+
+
+def _configuration(port: int, plan: Plan) -> str:
+    return f"""{_HEADING}state_dir = "state"
+timezone = "Europe/Warsaw"
+
+[dcsap]
+listen = "{HOST}:{port}"
+
+[modem]
+kind = "prime"
+port = "modem"
+
+[[wired]]
+url = "tcp://{HOST}:{plan.balancing_port}"
+"""
+
+
+def _welcome(options: argparse.Namespace, substation: Substation, port: int) -> str:
+    program = Path(sys.argv[0])
+    on_path = shutil.which("dcu")
+    if program.name != "dcu":
+        dcu = shlex.join([sys.executable, "-m", "dcu"])
+    else:
+        dcu = "dcu" if on_path and program.samefile(on_path) else shlex.quote(sys.argv[0])
+    meter = (substation.households or [substation.balancing])[0].name
+    at = "" if port == DCSAP_PORT else f" --port {port}"
+    state = "" if options.state == lab.STATE else f" --state {shlex.quote(str(options.state))}"
+    tries = [f"meters{at}", f"get{at} {meter} 1.8.0 voltage clock", f"get{at} {meter} load-profile --from 6h"]
+    if substation.households:
+        tries += [f"action{at} {meter} disconnect", f"lab{state} status", f"lab{state} power off {meter}"]
+    unused = [flag for flag in ("web-port", "dlms-port") if getattr(options, flag.replace("-", "_")) is not None]
+    return "\n".join(
+        [
+            f"ready: DCSAP on {HOST}:{port}, with {len(substation.households)} PRIME meters and a balancing meter",
+            *(f"--{flag} has no effect in this version." for flag in unused),
+            "",
+            f"The meters join {'at once' if options.instant else 'over the next seconds'}. In another terminal, try:",
+            "",
+            *(f"  {dcu} {command}" for command in tries),
+            "",
+            "Ctrl-C stops the demo; run it again to resume.",
+            "",
+        ]
+    )

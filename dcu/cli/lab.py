@@ -1,0 +1,66 @@
+"""dcu lab: acts on the substation of a running demo."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from dcu.cli.common import CommandError, Commands, Exit, checked, print_table
+from dcu.lab import control
+
+STATE = Path("demo-state")
+
+_EXITS = {
+    control.NotRunning: Exit.NO_CONNECTION,
+    control.NoSuchMeter: Exit.UNKNOWN_METER,
+    control.LabError: Exit.FAILED,
+}
+
+
+@checked
+def percentage(text: str) -> float:
+    number = text.strip().removesuffix("%")
+    if not (number.isascii() and number.replace(".", "", 1).isdigit() and float(number) <= 100):
+        raise ValueError(f"must be a percentage from 0 to 100, such as 10 or 2.5, not {text!r}")
+    return float(number) / 100
+
+
+def register(commands: Commands) -> None:
+    lab = commands.add_parser("lab", help="act on the simulated substation of a running demo")
+    lab.add_argument("--state", type=Path, default=STATE, metavar="DIR", help="the demo's folder (%(default)s)")
+    verbs = lab.add_subparsers(required=True, metavar="VERB")
+
+    status = verbs.add_parser("status", help="show each meter as its display would")
+    status.add_argument("--json", action="store_true")
+    status.set_defaults(run=_status)
+
+    power = verbs.add_parser("power", help="switch a meter's mains on or off")
+    power.add_argument("switch", choices=["on", "off"])
+    power.add_argument("meter", metavar="METER_NAME")
+    power.set_defaults(run=lambda options: _call(options, "power", options.switch == "on", options.meter))
+
+    modem = verbs.add_parser("modem", help="reboot the modem, pull or replace its cable, or put noise on it")
+    modem.add_argument("fault", choices=["reboot", "unplug", "plug", "noise"])
+    modem.set_defaults(run=lambda options: _call(options, "modem", options.fault))
+
+    loss = verbs.add_parser("loss", help="lose a share of the packets on the power line")
+    loss.add_argument("share", type=percentage, metavar="PERCENT")
+    loss.set_defaults(run=lambda options: _call(options, "loss", options.share))
+
+
+async def _call(options: argparse.Namespace, *request: object) -> Any:
+    try:
+        return await control.call(options.state, *request)
+    except control.LabError as error:
+        raise CommandError(str(error), _EXITS[type(error)]) from None
+
+
+async def _status(options: argparse.Namespace) -> None:
+    meters = await _call(options, "status")
+    if options.json:
+        print(json.dumps(meters, indent=2))
+        return
+    for meter in meters:
+        meter["powered"] = "yes" if meter["powered"] else "no"
+    rows = [["-" if value is None else value for value in meter.values()] for meter in meters]
+    print_table([key.upper() for key in meters[0]], rows)

@@ -1,0 +1,1 @@
+"""DCSAP, the head-end's protocol: framing, server and client."""

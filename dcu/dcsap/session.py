@@ -1,0 +1,197 @@
+"""One head-end's connection."""
+
+import asyncio
+import contextlib
+import logging
+from dataclasses import dataclass, replace
+
+from dcu.dcsap.framing import MAX_REQUEST, Header, Splitter, Status
+from dcu.dlms import apdu
+from dcu.dlms.cursor import DecodeError
+from dcu.dlms.services import Request
+from dcu.meters.association import OutcomeUnknown
+from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
+from dcu.objects.devices import Devices, ask
+from dcu.objects.numbers import CONCENTRATOR, Origin
+from dcu.objects.session import SessionSettings
+from dcu.store.database import StoreError
+from dcu.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+IDLE_TIMEOUT = 600.0
+PARTIAL_TIMEOUT = 30.0
+STALL_TIMEOUT = 120.0
+MAX_UNREAD = 4 * 1024 * 1024
+PLACES = 4096
+
+_LINGER = 2.0
+_BYTES_PER_PLACE = 1024
+_STATUSES: dict[type[Exception], Status] = {
+    TimeoutError: Status.ETIMEOUT,
+    OutcomeUnknown: Status.ETIMEOUT,
+    Deleted: Status.EUNKNOWN,
+    Inaccessible: Status.EINACCESSIBLE,
+    HandshakeFailed: Status.EHANDSHAKE,
+    StoreError: Status.EASKLATER,
+}
+_FAILURES = tuple(_STATUSES)
+
+
+@dataclass(slots=True)
+class Room:
+    """Places for requests that wait for meters. A request takes one for each item, or each KiB if that is more."""
+
+    free: int
+
+
+class Session:
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, origin: Origin, devices: Devices, room: Room
+    ) -> None:
+        self._reader = reader
+        self._writer = writer
+        self._devices = devices
+        self._statistics = devices.statistics
+        self._rooms = (Room(PLACES), room)
+        self._settings = SessionSettings(origin)
+        self._concentrator = devices.concentrator(self._settings)
+        self._splitter = Splitter(MAX_REQUEST)
+        self._waiting = Tasks()
+        self._loop = asyncio.get_running_loop()
+        self._last_traffic = self._loop.time()
+        self._stalled = False
+        self.malformed = 0
+
+    async def run(self) -> str:
+        """Serves the connection, and says how it ended. Requests that still wait then are dropped."""
+        try:
+            ending = await self._serve()
+        except OSError:
+            ending = "it was broken off"
+        finally:
+            await self._waiting.close()
+        return "it stopped reading its replies" if self._stalled else ending
+
+    async def linger(self) -> None:
+        """Closing with bytes unread sends a reset, which may overtake our last reply. So read them first."""
+        with contextlib.suppress(OSError):
+            async with asyncio.timeout(_LINGER):
+                self._writer.write_eof()
+                while await self._reader.read(MAX_REQUEST):
+                    await asyncio.sleep(0)
+
+    async def _serve(self) -> str:
+        partial_deadline = None
+        while not self._writer.is_closing():
+            if message := self._splitter.take():
+                header, payload = message
+                partial_deadline = None
+                self._statistics.messages_in += 1
+                if payload is None:
+                    self._refuse(header, Status.EWRONGSIZE)
+                    return f"it announced a message of {header.size} bytes"
+                await self._handle(header, payload)
+                await self._let_others_run()
+                continue
+            now, unfinished = self._loop.time(), self._splitter.unfinished
+            if unfinished:
+                deadline = partial_deadline = partial_deadline or now + PARTIAL_TIMEOUT
+            else:
+                deadline = (now if self._waiting else self._last_traffic) + IDLE_TIMEOUT
+            if deadline <= now and unfinished:
+                self._refuse(unfinished, Status.EPARTIAL)
+                return "it left a message unfinished"
+            if deadline <= now:
+                return "it was idle"
+            if not await self._receive(deadline):
+                break
+        return "it closed the connection"
+
+    async def _receive(self, deadline: float) -> bool:
+        """Whether the connection is still open."""
+        try:
+            async with asyncio.timeout_at(deadline) as timeout:
+                received = await self._reader.read(MAX_REQUEST)
+        except TimeoutError:
+            return timeout.expired()  # otherwise it is the kernel's time-out, and the peer is gone
+        self._statistics.bytes_in += len(received)
+        self._last_traffic = self._loop.time()
+        self._splitter.feed(received)
+        return bool(received)
+
+    async def _let_others_run(self) -> None:
+        """Takes no further request while the head-end is behind with the replies."""
+        await asyncio.sleep(0)
+        while unread := self._writer.transport.get_write_buffer_size():
+            try:
+                async with asyncio.timeout(STALL_TIMEOUT):
+                    return await self._writer.drain()
+            except TimeoutError:
+                if self._writer.transport.get_write_buffer_size() >= unread:
+                    return self._give_up()
+        return None
+
+    async def _handle(self, header: Header, payload: bytes) -> None:
+        if not payload:
+            return self._send(header, b"")
+        meter = self._devices.meter(header.device_id)
+        if meter is None and header.device_id != CONCENTRATOR:
+            return self._send(header, Status.EUNKNOWN)
+        try:
+            request = apdu.decode(payload)
+        except DecodeError:
+            request = None
+        if not isinstance(request, Request):
+            return self._refuse(header, Status.EINVALID)
+        if meter:
+            return self._queue(header, meter, request)
+        try:
+            self._send(header, apdu.encode(await ask(self._concentrator, request)))
+            self._statistics.concentrator_requests += 1
+        except StoreError as error:
+            log.error("%s", error)
+            self._send(header, Status.EASKLATER)
+        return None
+
+    def _queue(self, header: Header, meter: Meter, request: Request) -> None:
+        places = max(len(request.items), header.size // _BYTES_PER_PLACE)
+        if any(room.free < places for room in self._rooms):
+            self._send(header, Status.EASKLATER)
+            return
+
+        def occupy(count: int) -> None:
+            for room in self._rooms:
+                room.free -= count
+
+        occupy(places)
+        task = self._waiting.spawn(self._ask_meter(header, meter, request, replace(self._settings)))
+        task.add_done_callback(lambda _: occupy(-places))
+
+    async def _ask_meter(self, header: Header, meter: Meter, request: Request, settings: SessionSettings) -> None:
+        try:
+            async with asyncio.timeout(settings.timeout):
+                answer = await self._devices.ask_meter(meter, request, settings, origin=self)
+        except _FAILURES as error:
+            self._send(header, _STATUSES[type(error)])
+        else:
+            self._statistics.meter_requests += 1
+            self._send(header, apdu.encode(answer))
+
+    def _refuse(self, header: Header, status: Status) -> None:
+        self.malformed += 1
+        self._send(header, status)
+
+    def _send(self, header: Header, content: bytes | Status) -> None:
+        if self._writer.transport.get_write_buffer_size() > MAX_UNREAD:
+            self._give_up()
+        if not self._writer.is_closing():
+            message = header.reply(content)
+            self._writer.write(message)
+            self._statistics.messages_out += 1
+            self._statistics.bytes_out += len(message)
+            self._last_traffic = self._loop.time()
+
+    def _give_up(self) -> None:
+        self._stalled = True
+        self._writer.transport.abort()

@@ -1,0 +1,1 @@
+"""A simulated substation, for the demo, the tests and head-end developers."""

@@ -1,0 +1,143 @@
+"""A simulated meter as its clients see it: associations, access rights and objects."""
+
+import math
+import random
+from collections.abc import Callable
+from functools import partial
+
+from dcu.clock import Clock
+from dcu.dlms.cosem import CURRENT_ASSOCIATION, Attribute, ClassId, CosemObject, ObjectTable
+from dcu.dlms.data import NULL, Data, array, enum, i8, octets, structure, u8, u16
+from dcu.dlms.selection import Column
+from dcu.dlms.server import Association
+from dcu.dlms.services import Code, Item, Request, Result, Service
+from dcu.lab import energa
+from dcu.lab.energa import Make
+from dcu.lab.household import Load
+from dcu.lab.instrument import Instrument
+from dcu.lab.meter_clock import MeterClock
+from plc.modem import Datagram
+
+SERVER_ADDRESS = 1
+IDLE_TIMEOUT = 180
+LOCK_OUT_AFTER = 5
+LOCK_OUT_TIME = 3600
+
+
+class SimulatedMeter:
+    """It holds one association at a time, forgets an idle one, and locks out a client that keeps guessing."""
+
+    def __init__(
+        self, name: str, make: Make, load: Load, clock: Clock, installed: int, *, has_relay: bool = True
+    ) -> None:
+        dice = random.Random(name)
+        self.name = name
+        self.serial = name.encode()
+        self.mac = b"\x02\x00" + int(name[-8:]).to_bytes(4)
+        self.relay: bytes | None = None
+        self.policies = energa.policies(name, make)
+        self.display: list[bytes] = []
+        self.on_command: Callable[[int, Service, Item], None] = lambda _time, _service, _item: None
+        """Told of each Set and Action that is carried out."""
+        self._clock = clock
+        self._now = installed
+        self._client = energa.PUBLIC
+        self._association: Association | None = None
+        self._last_request = 0.0
+        self._bad_passwords = 0
+        self._locked_until = -math.inf
+        meter_clock = MeterClock(energa.ZONE, dice.randint(-12, 12))
+        self._instrument = Instrument(load, meter_clock, installed, dice.getrandbits(64))
+        self._instrument.read_column = self._read_column
+        self.drawn_at = self._instrument.drawn_at
+        timeless = [
+            *energa.identity(name, make),
+            energa.clock(self._instrument, lambda: self._now),
+            CosemObject(ClassId.ASSOCIATION, CURRENT_ASSOCIATION, {2: Attribute(self._object_list)}),
+        ]
+        self._timeless = {entry.obis for entry in timeless}
+        household = energa.household(self._instrument, self.display) if has_relay else []
+        self.objects = ObjectTable([*timeless, *energa.metering(self._instrument), *household])
+
+    @property
+    def powered(self) -> bool:
+        return self._instrument.powered
+
+    @property
+    def instrument(self) -> Instrument:
+        """Its state now, as its display would show it."""
+        self._instrument.advance(int(self._clock.now()))
+        return self._instrument
+
+    def set_power(self, time: int, on: bool) -> None:
+        self._instrument.advance(time)
+        self._instrument.set_power(on)
+        if not on:
+            self.connection_closed()
+
+    def carry_out(self, time: int, service: Service, item: Item) -> Result:
+        """Without regard to rights."""
+        self._now = time
+        # Catching up takes a while, and thousands of meters are asked for their names as the lab starts.
+        if service is not Service.GET or item.obis not in self._timeless:
+            self._instrument.advance(time)
+        return self.objects.answer(service, item)
+
+    def connection_closed(self) -> None:
+        self._association = None
+
+    def receive(self, datagram: Datagram) -> list[Datagram]:
+        client, server, raw = datagram
+        if not self.powered or server != SERVER_ADDRESS or client not in self.policies:
+            return []
+        now = self._clock.now()
+        if now - self._last_request >= IDLE_TIMEOUT:
+            self._association = None
+        held = self._association if self._association and self._association.is_open else None
+        association = held if held and client == self._client else Association(self.policies[client])
+        locked_out = now < self._locked_until and client != energa.PUBLIC
+        outcome = association.receive(raw, admit=not (held or locked_out))
+        if association.is_open:
+            self._association, self._client, self._last_request = association, client, now
+        if association.authentication_failed:
+            self._bad_passwords += 1
+            if self._bad_passwords % LOCK_OUT_AFTER == 0:
+                self._locked_until = now + LOCK_OUT_TIME
+        if isinstance(outcome, Request):
+            results = map(partial(self._answer, int(now), outcome.service), outcome.items)
+            outcome = association.respond(outcome.answered(*results))
+        return [Datagram(SERVER_ADDRESS, client, reply) for reply in outcome]
+
+    def _answer(self, time: int, service: Service, item: Item) -> Result:
+        if not self.objects.find(item.class_id, item.obis):
+            other_class = any(entry.obis == item.obis for entry in self.objects)
+            return Result(Code.OBJECT_CLASS_INCONSISTENT if other_class else Code.OBJECT_UNDEFINED)
+        if not energa.permits(self._client, service, item):
+            return Result(Code.READ_WRITE_DENIED)
+        result = self.carry_out(time, service, item)
+        if service is not Service.GET and result.code == Code.SUCCESS:
+            self.on_command(time, service, item)
+        return result
+
+    def _read_column(self, column: Column) -> Data:
+        source = self.objects.find(column.class_id, column.obis)
+        value = source and source.attributes[column.attribute].read()
+        assert isinstance(value, Data)
+        return value
+
+    def _object_list(self) -> Data:
+        def entry(target: CosemObject) -> Data:
+            def may(service: Service, index: int) -> bool:
+                return energa.permits(self._client, service, Item(target.class_id, target.obis, index))
+
+            def mode(index: int) -> int:
+                writable = index in target.attributes and target.attributes[index].write is not None
+                return may(Service.GET, index) | (writable and may(Service.SET, index)) << 1
+
+            attributes = array(structure(i8(n), enum(mode(n)), NULL) for n in (1, *target.attributes))
+            methods = array(structure(i8(n), enum(int(may(Service.ACTION, n)))) for n in target.methods)
+            version = u8(int(target.class_id in (ClassId.PROFILE, ClassId.ASSOCIATION)))
+            return structure(u16(target.class_id), version, octets(bytes(target.obis)), structure(attributes, methods))
+
+        visible = (t for t in self.objects if energa.permits(self._client, Service.GET, Item(t.class_id, t.obis, 1)))
+        return array(map(entry, visible))

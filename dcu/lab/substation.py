@@ -1,0 +1,112 @@
+"""The simulated substation: a modem on a pseudo-terminal, households on the power line, and a balancing meter."""
+
+import random
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from dcu.clock import Clock
+from dcu.lab import energa
+from dcu.lab.household import Household
+from dcu.lab.journal import Journal
+from dcu.lab.meter import SimulatedMeter
+from dcu.lab.tcp_port import TcpPort
+from plc.emulator.line import PowerLine, Timing
+from plc.emulator.prime_modem import PrimeEmulator
+
+MAX_METERS = 2000
+
+_CABLE_LOSS = 0.03
+_SWITCH_EVERY = 8
+_LEVEL_SHARES = (45, 30, 15, 10)
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """What makes one substation differ from another."""
+
+    meters: int
+    installed: int
+    """When the meters began to record."""
+    seed: int = 0
+    balancing_port: int = 0
+
+
+class _Feeder:
+    """All that the transformer delivers."""
+
+    def __init__(self, meters: list[SimulatedMeter]) -> None:
+        self._meters = meters
+        self._last = (-1, 0)
+
+    def watts(self, slot: int) -> int:
+        if self._last[0] != slot:
+            drawn = [meter.drawn_at(slot) for meter in self._meters]
+            self._last = slot, round(sum(drawn) + _CABLE_LOSS * sum(map(abs, drawn)))
+        return self._last[1]
+
+
+class Substation:
+    def __init__(self, folder: Path, plan: Plan, timing: Timing, clock: Clock, loss: float = 0.0) -> None:
+        """Takes up where the journal in `folder` ends."""
+        self._clock = clock
+        self.line = PowerLine(timing, plan.seed, loss)
+        self.modem = PrimeEmulator(self.line, folder / "modem", max_nodes=MAX_METERS)
+        self.households = _households(plan, clock)
+        self.line.stations = {meter.mac: meter for meter in self.households}
+        make, feeder = energa.BALANCING_MAKE, _Feeder(self.households)
+        self.balancing = SimulatedMeter(f"{make.code}2030000000", make, feeder, clock, plan.installed, has_relay=False)
+        self.balancing_port = TcpPort(self.balancing, plan.balancing_port)
+        self.meters = {meter.name: meter for meter in (self.balancing, *self.households)}
+        self._journal = Journal(folder / "lab-journal.jsonl")
+        self._journal.replay(self.meters)
+        for meter in self.meters.values():
+            meter.on_command = partial(self._journal.command, meter.name)
+
+    async def start(self) -> None:
+        try:
+            await self.balancing_port.open()
+        except OSError:  # its port of last time is taken
+            self.balancing_port.number = 0
+            await self.balancing_port.open()
+        if not self.balancing.powered:
+            await self.balancing_port.close()
+        self.modem.cable.plug()
+        self.modem.power_on()
+
+    async def stop(self) -> None:
+        self.modem.power_off()
+        self.modem.cable.unplug()
+        await self.balancing_port.close()
+
+    async def set_power(self, meter: SimulatedMeter, on: bool) -> None:
+        if on == meter.powered:
+            return
+        time = int(self._clock.now())
+        meter.set_power(time, on)
+        self._journal.power(meter.name, time, on)
+        if meter is not self.balancing:
+            self.modem.network.power_changed(meter)
+        elif on:
+            await self.balancing_port.open()
+        else:
+            await self.balancing_port.close()
+
+
+def _households(plan: Plan, clock: Clock) -> list[SimulatedMeter]:
+    """Every eighth meter can relay for later ones, so the first eight are all within the modem's own reach."""
+    dice = random.Random(plan.seed)
+    switches: list[list[bytes]] = [[] for _ in _LEVEL_SHARES]
+    meters = []
+    for number in range(1, plan.meters + 1):
+        make = energa.MAKES[(number - 1) % len(energa.MAKES)]
+        load = Household(f"{plan.seed}/{number}", energa.ZONE)
+        meter = SimulatedMeter(f"{make.code}203{number:07d}", make, load, clock, plan.installed)
+        [level] = dice.choices(range(len(_LEVEL_SHARES)), _LEVEL_SHARES)
+        while level and not switches[level - 1]:
+            level -= 1
+        meter.relay = dice.choice(switches[level - 1]) if level else None
+        if number % _SWITCH_EVERY == 0:
+            switches[level].append(meter.mac)
+        meters.append(meter)
+    return meters

@@ -1,0 +1,1 @@
+"""Meters: their families, the registry, and the one way to reach them."""

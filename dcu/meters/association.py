@@ -1,0 +1,135 @@
+"""The association with one meter: opened on demand, reused, and opened again when the meter has dropped it."""
+
+import asyncio
+import contextlib
+import math
+from dataclasses import replace
+from typing import TypeVar
+
+from dcu.dlms import apdu
+from dcu.dlms.acse import AssociationResponse, ReleaseRequest, ReleaseResponse
+from dcu.dlms.client import OutOfStep, Rejected, Transfer, agreed_terms, association_request
+from dcu.dlms.cosem import CURRENT_ASSOCIATION, ClassId
+from dcu.dlms.cursor import DecodeError
+from dcu.dlms.errors import TOO_LONG, Refusal
+from dcu.dlms.initiate import Conformance, Terms
+from dcu.dlms.service_codec import RESPONSE_TAGS
+from dcu.dlms.services import CONFIRMED, HIGH_PRIORITY, INVOKE_ID, Code, Item, Request, Response, Service
+from dcu.meters.channel import Channel, Errand, Silence
+from dcu.meters.families import Client
+from dcu.meters.gate import Priority
+from plc.modem import NotSent
+
+A = TypeVar("A", AssociationResponse, ReleaseResponse)
+
+_FRESH = 1.0
+_PROBE = Request(Service.GET, 0, (Item(ClassId.ASSOCIATION, CURRENT_ASSOCIATION, 1),))
+
+
+class OutcomeUnknown(Exception):
+    """A Set or Action may have reached the meter, and no readable reply came. It is not sent again."""
+
+
+class Association:
+    """Meters hold one association at a time, so a change of client releases the one before."""
+
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
+        self._client: Client | None = None
+        self._terms: Terms | None = None
+        self._last_answer = -math.inf
+
+    async def open(self, client: Client, priority: Priority) -> Terms:
+        """The terms of the association, which is opened if need be. Raises Rejected, Silence and NotSent."""
+        lapsed = self._client is None or self._idle_time >= self._client.idle_timeout
+        if self._terms and client == self._client and not lapsed:
+            return self._terms
+        if self._client and client != self._client and not lapsed:
+            await self._release(self._client, priority)
+        self._client, self._terms = client, None
+        offer = Terms(client.conformance, self.channel.link.max_pdu)
+        request = association_request(offer, client.password).encode()
+        answer = await self._negotiate(client, priority, request, AssociationResponse)
+        if isinstance(answer, Refusal):
+            # The meter may still hold an association whose AARE we missed, or one from before a restart.
+            await self._release(client, priority)
+            answer = await self._negotiate(client, priority, request, AssociationResponse)
+        if isinstance(answer, Refusal):
+            raise Rejected(str(answer))
+        conformance, max_pdu = agreed_terms(offer, answer)
+        self._terms = Terms(conformance, min(max_pdu, offer.max_pdu))
+        return self._terms
+
+    async def perform(self, request: Request, client: Client, priority: Priority) -> Response | Refusal:
+        """Carries out a request that is within the meter's list limit.
+
+        Raises OutcomeUnknown, or else an error after which the request is known to have had no effect: Silence,
+        NotSent, Rejected, TooLong, OutOfStep or DecodeError.
+        """
+        was_open = self._terms
+        terms = await self.open(client, priority)
+        reused = terms is was_open
+        # A command gets one try, so first make sure that the meter is there and still knows us.
+        probe = request.service is not Service.GET and self._idle_time > _FRESH
+        answer = await self._transfer(_PROBE if probe else request, client, priority, terms)
+        if isinstance(answer, Refusal) and reused:
+            self._terms = None
+            terms = await self.open(client, priority)
+        elif not probe:
+            return answer
+        return await self._transfer(request, client, priority, terms)
+
+    @property
+    def _idle_time(self) -> float:
+        return asyncio.get_running_loop().time() - self._last_answer
+
+    async def _release(self, client: Client, priority: Priority) -> None:
+        self._terms = None
+        with contextlib.suppress(Silence):  # some meters have no release service
+            await self._negotiate(client, priority, ReleaseRequest().encode(), ReleaseResponse)
+
+    async def _negotiate(self, client: Client, priority: Priority, request: bytes, expected: type[A]) -> A | Refusal:
+        def read(raw: bytes) -> A | None:
+            if raw[0] == expected.TAG:
+                with contextlib.suppress(DecodeError):
+                    if isinstance(message := apdu.decode(raw), expected):
+                        return message
+            return None
+
+        tries = 1 if expected is ReleaseResponse else 2
+        answer = await self.channel.round_trip(Errand(client.address, priority), [request], read, tries=tries)
+        self._last_answer = asyncio.get_running_loop().time()
+        return answer
+
+    async def _transfer(self, request: Request, client: Client, priority: Priority, terms: Terms) -> Response | Refusal:
+        loop, history = asyncio.get_running_loop(), self.channel.history
+        invoke_id = history.next_id(loop.time())
+        errand = Errand(client.address, priority, invoke_id)
+        transfer = Transfer(replace(request, invoke=HIGH_PRIORITY | CONFIRMED | invoke_id), terms)
+        general_blocks = Conformance.GENERAL_BLOCK_TRANSFER in terms.conformance
+
+        def read(raw: bytes) -> Transfer | None:
+            is_ours = len(raw) > 2 and raw[0] == RESPONSE_TAGS[request.service] and raw[2] & INVOKE_ID == invoke_id
+            return transfer if is_ours and transfer.accept(apdu.decode(raw)) else None
+
+        try:
+            while transfer.response is None:
+                raw, final = apdu.encode(transfer.outgoing), transfer.takes_effect and not errand.committed
+                if general_blocks:
+                    step = self.channel.exchange_in_general_blocks(errand, raw, read, terms.max_pdu, takes_effect=final)
+                else:
+                    step = self.channel.round_trip(errand, [raw], read, takes_effect=final)
+                answer = await step
+                self._last_answer = loop.time()
+                if answer == TOO_LONG and errand.committed and request.service is Service.ACTION:
+                    return request.failed(Code.OTHER_REASON)  # what is too long may be the answer to a method that ran
+                if isinstance(answer, Refusal):
+                    return answer
+        except (Silence, NotSent, OutOfStep, DecodeError, asyncio.CancelledError) as error:
+            # General blocks have no invoke id, so only a new association shuts out the stragglers of this exchange.
+            if general_blocks or isinstance(error, Silence):
+                self._terms = None
+            if errand.committed and not isinstance(error, asyncio.CancelledError):
+                raise OutcomeUnknown from error
+            raise
+        return transfer.response

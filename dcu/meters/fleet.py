@@ -1,0 +1,209 @@
+"""Follows links as they come and go, and gives each to the meter that it leads to."""
+
+import asyncio
+import contextlib
+import logging
+from dataclasses import dataclass
+
+from dcu.clock import Clock
+from dcu.meters.association import Association
+from dcu.meters.channel import Channel
+from dcu.meters.families import PUBLIC_CLIENT, Client, Role
+from dcu.meters.gate import Priority
+from dcu.meters.history import History
+from dcu.meters.link import Link, Medium
+from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
+from dcu.meters.registry import Full, Registry
+from dcu.meters.survey import NAME_REQUEST, Unidentified, name_in, read_name, survey
+from dcu.tasks import Tasks
+from plc.modem import NotSent
+
+log = logging.getLogger(__name__)
+
+GRACE = 60.0
+"""How long a meter stays present while we cannot tell: after a start, or the loss of the modem or a connection."""
+
+_ADMITTED_AT_ONCE = 4
+_SURVEY_PATIENCE = 2.0
+_FIRST_RETRY, _LONGEST_RETRY = 5.0, 900.0
+_SAVE_INTERVAL = 6 * 3600.0
+
+
+@dataclass(slots=True)
+class _Contact:
+    association: Association
+    task: asyncio.Task[None] | None = None
+    meter: Meter | None = None
+
+    @property
+    def link(self) -> Link:
+        return self.association.channel.link
+
+    def start(self, task: asyncio.Task[None] | None) -> None:
+        """Ends the work in progress, if there is any."""
+        if self.task:
+            self.task.cancel()
+        self.task = task
+
+
+class Fleet:
+    def __init__(self, registry: Registry, clock: Clock) -> None:
+        self._registry = registry
+        self._clock = clock
+        self._tasks = Tasks()
+        self._contacts: dict[Link, _Contact] = {}
+        self._in_grace: dict[Meter, asyncio.TimerHandle] = {}
+        self._refused: set[str] = set()
+        self._reported: dict[str, str] = {}
+        self._admissions = {medium: asyncio.Semaphore(_ADMITTED_AT_ONCE) for medium in Medium}
+
+    async def run(self) -> None:
+        for meter in self._registry.listed():
+            self._begin_grace(meter)
+        try:
+            while True:
+                await asyncio.sleep(_SAVE_INTERVAL)
+                self._save_contacts()
+        finally:
+            await self._tasks.close()
+            self._save_contacts()
+            for timer in self._in_grace.values():
+                timer.cancel()
+
+    def link_up(self, link: Link) -> None:
+        contact = self._contacts[link] = _Contact(Association(Channel(link, History())))
+        known = self._registry.last_at(link.location)
+        # A modem that announces the same serial number from the same address costs no air time to recognise.
+        if known and known.record.listed and link.serial and known.record.serial == link.serial and not known.link:
+            self._attach(contact, known)
+            self._registry.set_present(known, True)
+        contact.start(self._tasks.spawn(self._admit(contact)))
+
+    def link_down(self, link: Link, *, device_gone: bool) -> None:
+        contact = self._contacts.pop(link)
+        contact.association.channel.close()
+        contact.start(None)
+        if device_gone:
+            self._reported.pop(link.location, None)
+        if meter := contact.meter:
+            self._registry.current(meter)
+            meter.attach(None)
+            if device_gone:
+                self._registry.set_present(meter, False)
+            else:
+                self._begin_grace(meter)
+
+    def settled(self, medium: Medium, location: str | None = None) -> None:
+        undecided = {link.location for link, contact in self._contacts.items() if contact.meter is None}
+        for meter in list(self._in_grace):
+            record = meter.record
+            if record.medium == medium and location in (None, record.location) and record.location not in undecided:
+                self._end_grace(meter)
+
+    def delete(self, meter: Meter) -> None:
+        """A meter that is still connected stays off the list until it next joins."""
+        if meter.link:
+            contact = self._contacts[meter.link]
+            contact.start(None)
+            contact.meter = None
+            meter.attach(None)
+        self._registry.delete(meter)
+
+    def identify_again(self, meter: Meter) -> None:
+        """Reads the meter's name and details afresh, now or when it is back, and lifts any hold after a refusal."""
+        meter.forget_refusals()
+        meter.record.surveyed = False
+        self._refused.discard(meter.record.location)
+        if not meter.link:
+            meter.record.serial = b""
+        elif meter.record.present:
+            self._contacts[meter.link].start(self._tasks.spawn(self._verify(meter, meter.link)))
+        self._registry.save(meter)
+
+    async def _verify(self, meter: Meter, link: Link) -> None:
+        with contextlib.suppress(Unidentified, HandshakeFailed, NotSent):
+            if name_in(await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.REQUESTED)) != meter.record.name:
+                meter.record.serial = b""
+                await link.disconnect()  # it comes back as a stranger, and is admitted under its real name
+                return
+        await self._survey(meter, Priority.REQUESTED)
+
+    async def _admit(self, contact: _Contact) -> None:
+        meter = contact.meter or await self._identify(contact)
+        if not meter.record.surveyed:
+            # On a quiet line a new meter comes onto the list with its details. On a busy one they follow.
+            listing = asyncio.get_running_loop().call_later(_SURVEY_PATIENCE, self._registry.set_present, meter, True)
+            try:
+                await self._survey(meter, Priority.BACKGROUND)
+            finally:
+                listing.cancel()
+        self._registry.set_present(meter, True)
+
+    async def _identify(self, contact: _Contact) -> Meter:
+        """Keeps trying for as long as the link is up."""
+        link, delay = contact.link, _FIRST_RETRY
+        while True:
+            try:
+                async with self._admissions[link.medium]:
+                    name = await self._read_name(contact)
+                meter = await self._registry.enrol(name, link.wired)
+                if meter.link:
+                    raise Unidentified(f"it is named {meter}, like the meter at {meter.link.location}")
+            except (Unidentified, Full) as problem:
+                if str(problem) != self._reported.get(link.location):
+                    self._reported[link.location] = str(problem)
+                    log.warning("the device at %s is not admitted yet: %s", link.location, problem)
+            else:
+                self._attach(contact, meter)
+                return meter
+            if contact.association.channel.history.errors:
+                link.fell_silent()
+            await asyncio.sleep(delay)
+            delay = min(2 * delay, _LONGEST_RETRY)
+
+    async def _read_name(self, contact: _Contact) -> bytes:
+        link = contact.link
+        try:
+            return await read_name(contact.association, PUBLIC_CLIENT)
+        except Unidentified:
+            if not link.wired or not (link.wired.client or link.wired.password):
+                raise
+        if link.location in self._refused:
+            raise Unidentified("it refused the configured password; correct that and restart")
+        try:
+            return await read_name(contact.association, Client(link.wired.client or 1, link.wired.password))
+        except Unidentified as problem:
+            if problem.credentials:
+                self._refused.add(link.location)
+            raise
+
+    async def _survey(self, meter: Meter, priority: Priority) -> None:
+        firmware = meter.record.firmware
+        with contextlib.suppress(HandshakeFailed, Inaccessible, Deleted):
+            await survey(meter, self._clock, priority)
+        if meter.record.present and meter.record.firmware != firmware:
+            self._registry.note_change(meter)
+        else:
+            self._registry.save(meter)
+
+    def _attach(self, contact: _Contact, meter: Meter) -> None:
+        if timer := self._in_grace.pop(meter, None):
+            timer.cancel()
+        contact.meter = meter
+        meter.attach(contact.association)
+        self._registry.place(meter)
+        self._reported.pop(contact.link.location, None)
+        if contact.link.wired:
+            self.settled(contact.link.medium, contact.link.location)  # another meter may have been at this address
+
+    def _begin_grace(self, meter: Meter) -> None:
+        if meter.record.present and not meter.link and meter not in self._in_grace:
+            self._in_grace[meter] = asyncio.get_running_loop().call_later(GRACE, self._end_grace, meter)
+
+    def _end_grace(self, meter: Meter) -> None:
+        self._in_grace.pop(meter).cancel()
+        self._registry.set_present(meter, False)
+
+    def _save_contacts(self) -> None:
+        for meter in self._registry.listed():
+            self._registry.save(meter)

@@ -1,0 +1,83 @@
+"""Taking turns by priority: at a line, and at a meter."""
+
+import asyncio
+import heapq
+import itertools
+from dataclasses import dataclass, field
+from enum import IntEnum, auto
+
+_arrivals = itertools.count()
+
+
+class Priority(IntEnum):
+    """Most urgent first."""
+
+    URGENT = auto()
+    REQUESTED = auto()
+    IDENTIFICATION = auto()
+    BACKGROUND = auto()
+
+
+@dataclass(order=True, slots=True)
+class Ticket:
+    """A place in a queue. Whoever comes back with the same ticket has the same place."""
+
+    priority: Priority
+    arrival: int = field(default_factory=lambda: next(_arrivals))
+
+
+@dataclass(order=True, slots=True)
+class _Waiter:
+    ticket: Ticket
+    admitted: asyncio.Future[None] = field(compare=False)
+
+
+class Gate:
+    """Admits up to `places` holders at once, best ticket first, and nobody while it is shut."""
+
+    def __init__(self, places: int, *, is_open: bool = True) -> None:
+        self._free = places
+        self._is_open = is_open
+        self._waiters: list[_Waiter] = []
+        self._abandoned = 0
+
+    def reorder(self) -> None:
+        """To be called after changing the priority of a waiting ticket."""
+        self._waiters = [waiter for waiter in self._waiters if not waiter.admitted.done()]
+        self._abandoned = 0
+        heapq.heapify(self._waiters)
+
+    def set_open(self, is_open: bool) -> None:
+        self._is_open = is_open
+        self._admit_soon()
+
+    async def enter(self, ticket: Ticket) -> None:
+        admitted = asyncio.get_running_loop().create_future()
+        heapq.heappush(self._waiters, _Waiter(ticket, admitted))
+        self._admit_soon()
+        try:
+            await admitted
+        except asyncio.CancelledError:
+            if not admitted.cancelled():
+                self.leave()
+            else:
+                self._abandoned += 1
+                if 2 * self._abandoned > len(self._waiters):
+                    self.reorder()
+            raise
+
+    def leave(self) -> None:
+        self._free += 1
+        self._admit_soon()
+
+    def _admit_soon(self) -> None:
+        # Not at once: one who leaves and enters again in one step must compete for the place just left.
+        if self._waiters and self._free and self._is_open:
+            asyncio.get_running_loop().call_soon(self._admit)
+
+    def _admit(self) -> None:
+        while self._waiters and self._free and self._is_open:
+            waiter = heapq.heappop(self._waiters)
+            if not waiter.admitted.done():
+                self._free -= 1
+                waiter.admitted.set_result(None)

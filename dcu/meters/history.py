@@ -1,0 +1,63 @@
+"""What is remembered of the talk with one meter, across its links and associations."""
+
+import math
+import random
+from collections import deque
+
+from dcu.dlms.services import INVOKE_ID
+
+LATE_REPLY_LIMIT = 180.0
+"""Seconds after which a reply that has not come is taken never to come."""
+
+_FEWEST_IN_ROTATION = 4
+_IDS_FOR_ONE_REQUEST = 2  # a probe or a first try, then the request itself
+
+
+class History:
+    """Keeps late replies apart from current ones, and counts.
+
+    A reply names its request by four bits alone. So an id that went unanswered is set aside for as long as the
+    others last, and never used again while its reply may still come.
+    """
+
+    def __init__(self) -> None:
+        # A random start, because the process before this one may have left replies on their way too.
+        self._clean = deque(random.sample(range(INVOKE_ID + 1), INVOKE_ID + 1))
+        self._unanswered: dict[int, float] = {}
+        self._last_unanswered = -math.inf
+        self.last_heard: float | None = None
+        self.errors = 0
+        self.round_trip = 0.0
+
+    def absorb(self, other: "History") -> None:
+        """Takes over what was noted before it was known which meter a link leads to."""
+        for invoke_id, time in other._unanswered.items():
+            self.unanswered(invoke_id, max(time, self._unanswered.get(invoke_id, time)))
+        self._last_unanswered = max(self._last_unanswered, other._last_unanswered)
+        self.last_heard = other.last_heard or self.last_heard
+
+    def delay_for_ids(self, now: float) -> float:
+        """How long until there are safe ids for another request."""
+        lacking = _IDS_FOR_ONE_REQUEST - len(self._clean)
+        return sorted(self._unanswered.values())[lacking - 1] + LATE_REPLY_LIMIT - now if lacking > 0 else 0
+
+    def next_id(self, now: float) -> int:
+        """Safe once `delay_for_ids` has passed."""
+        if len(self._clean) < _FEWEST_IN_ROTATION:
+            oldest = min(self._unanswered, key=self._unanswered.__getitem__)
+            if not self._clean or now - self._unanswered[oldest] >= LATE_REPLY_LIMIT:
+                del self._unanswered[oldest]
+                self._clean.appendleft(oldest)
+        self._clean.rotate(-1)
+        return self._clean[-1]
+
+    def unanswered(self, invoke_id: int | None, now: float) -> None:
+        self._last_unanswered = max(self._last_unanswered, now)
+        if invoke_id is not None:
+            if invoke_id in self._clean:
+                self._clean.remove(invoke_id)
+            self._unanswered[invoke_id] = now
+
+    def in_doubt(self, now: float) -> bool:
+        """Whether a reply without an id might belong to an earlier request."""
+        return now - self._last_unanswered < LATE_REPLY_LIMIT

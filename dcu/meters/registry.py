@@ -1,0 +1,128 @@
+"""The registry: which meters there are, their device ids for good, and the sequence of changes to them."""
+
+import asyncio
+import logging
+
+from dcu.clock import Clock
+from dcu.config.settings import Settings, WiredSettings
+from dcu.events import EventLog, Reason
+from dcu.meters.families import Families
+from dcu.meters.link import Medium
+from dcu.meters.meter import Deleted, Inaccessible, Meter
+from dcu.meters.power_line import mac_location
+from dcu.store import meters as table
+from dcu.store.database import Database
+from dcu.store.meters import MeterRecord
+
+log = logging.getLogger(__name__)
+
+CAPACITY = 4096
+
+
+class Full(Exception):
+    """The registry cannot take another meter now."""
+
+
+class Registry:
+    def __init__(self, settings: Settings, families: Families, database: Database, events: EventLog, clock: Clock):
+        self._families = families
+        self._database = database
+        self._events = events
+        self._clock = clock
+        self._by_id: dict[int, Meter] = {}
+        self._by_name: dict[bytes, Meter] = {}
+        self._by_location: dict[str, Meter] = {}
+        wired = {entry.location: entry for entry in settings.wired}
+        records = sorted(table.load(database), key=lambda record: record.change_seq)
+        self._seq = records[-1].change_seq if records else 0
+        for record in records:
+            meter = self._add(record, wired.get(record.location))
+            self._by_location[record.location] = meter
+            if not (meter.wired if record.medium == Medium.TCP else settings.modem):
+                meter.bar(lambda: Inaccessible("its link is not configured"))
+                self.set_present(meter, False)
+
+    def get(self, device_id: int) -> Meter | None:
+        meter = self._by_id.get(device_id)
+        return meter if meter and meter.record.listed else None
+
+    def listed(self) -> list[Meter]:
+        return [meter for meter in self._by_id.values() if meter.record.listed]
+
+    def last_at(self, location: str) -> Meter | None:
+        meter = self._by_location.get(location)
+        return meter if meter and meter.record.location == location else None
+
+    async def flush(self) -> bool:
+        """Whoever shows changes to the outside calls this first, so that no crash takes back what was seen."""
+        return await self._database.flush()
+
+    async def enrol(self, name: bytes, wired: WiredSettings | None) -> Meter:
+        """The meter of this name, with its device id safely on disk. A new one is not listed yet. Raises Full."""
+        meter = self._by_name.get(name)
+        if meter and meter.record.listed:
+            return meter
+        if len(self._by_id) >= CAPACITY and len(self.listed()) >= CAPACITY:
+            raise Full(f"the list is full at {CAPACITY} meters; delete those that are gone")
+        meter = meter or self._add(MeterRecord(max(self._by_id, default=0) + 1, name), wired)
+        self.save(meter)
+        if not await self.flush():
+            raise Full("its device id cannot be stored")
+        return meter
+
+    def place(self, meter: Meter) -> None:
+        """Notes where the meter's new link leads."""
+        link, record = meter.link, meter.record
+        assert link is not None
+        moved = record.location != link.location
+        record.medium, record.location, record.serial = link.medium, link.location, link.serial
+        record.plc_address, record.parent_id, record.level = link.plc_address, 0, 0
+        if (former := self.last_at(link.location)) and former is not meter:
+            former.record.serial = b""  # its modem has moved to this meter, so it must not be known by it again
+            self.save(former)
+        self._by_location[link.location] = meter
+        meter.wired, meter.family = link.wired, self._families.of(record.name, link.wired)
+        if moved and record.present:
+            self.note_change(meter)
+
+    def set_present(self, meter: Meter, present: bool) -> None:
+        record = meter.record
+        if record.present != present:
+            record.present = present
+            record.listed |= present
+            self.note_change(meter)
+            self._events.record(Reason.METER_STATE, present, record.name)
+            log.info("%s (device %d) is %s", meter, record.device_id, "present" if present else "gone")
+
+    def delete(self, meter: Meter) -> None:
+        """Takes the meter off the list. If it ever comes back, it has its device id again."""
+        meter.record.listed = meter.record.present = meter.record.surveyed = False
+        meter.forget_refusals()
+        meter.bar(Deleted)
+        self.note_change(meter)
+        log.info("%s (device %d) is deleted", meter, meter.record.device_id)
+
+    def note_change(self, meter: Meter) -> None:
+        self._seq += 1
+        meter.record.change_seq, meter.record.change_time = self._seq, int(self._clock.now())
+        self.save(meter)
+
+    def save(self, meter: Meter) -> None:
+        table.save(self._database, self.current(meter))
+
+    def current(self, meter: Meter) -> MeterRecord:
+        """The record, brought up to date with the two things that change too often to be stored each time."""
+        record = meter.record
+        if meter.link and (position := meter.link.position()):
+            parent = self.last_at(mac_location(position.parent)) if position.parent else None
+            record.parent_id = parent.record.device_id if parent and parent.record.listed else 0
+            record.level = position.level
+        heard, meter.history.last_heard = meter.history.last_heard, None
+        if heard is not None:
+            record.last_contact = round(self._clock.now() - (asyncio.get_running_loop().time() - heard))
+        return record
+
+    def _add(self, record: MeterRecord, wired: WiredSettings | None) -> Meter:
+        meter = Meter(record, self._families.of(record.name, wired), wired)
+        self._by_id[record.device_id] = self._by_name[record.name] = meter
+        return meter

@@ -1,0 +1,1 @@
+"""The concentrator's COSEM objects: thin views of the services below."""

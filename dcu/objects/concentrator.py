@@ -1,0 +1,40 @@
+"""The concentrator's smaller objects: statistics, firmware and clock."""
+
+from dataclasses import dataclass, fields
+from functools import partial
+
+from dcu import __version__
+from dcu.clock import Clock
+from dcu.dlms.cosem import CLOCK_TIME, Attribute, CosemObject, constant
+from dcu.dlms.data import Data, i32, octets, u8, u32, u64
+from dcu.objects import numbers
+from dcu.objects.common import date_time
+from dcu.objects.numbers import OwnClass
+
+
+@dataclass(slots=True)
+class Statistics:
+    """Since the start. The fields are attributes 2 onwards, in a provisional order."""
+
+    sessions: int = 0
+    open_sessions: int = 0
+    bytes_in: int = 0
+    bytes_out: int = 0
+    messages_in: int = 0
+    messages_out: int = 0
+    concentrator_requests: int = 0
+    meter_requests: int = 0
+
+
+def concentrator_objects(statistics: Statistics, clock: Clock) -> list[CosemObject]:
+    def counter(name: str) -> Data:
+        return u64(getattr(statistics, name))
+
+    counters = {index: Attribute(partial(counter, field.name)) for index, field in enumerate(fields(statistics), 2)}
+    # This version cannot update itself, so the checksum is empty and the figures of the last update are zero.
+    firmware = [octets(__version__), octets(b""), u32(0), i32(0), i32(0), u8(0)]
+    return [
+        CosemObject(OwnClass.STATISTICS, numbers.STATISTICS, counters),
+        CosemObject(OwnClass.FIRMWARE, numbers.FIRMWARE, dict(enumerate(map(constant, firmware), 2))),
+        CosemObject(CLOCK_TIME.class_id, CLOCK_TIME.obis, {2: Attribute(lambda: date_time(clock.now()))}),
+    ]

@@ -1,0 +1,59 @@
+"""Meter information, class 40102: what the concentrator knows of one meter."""
+
+import zlib
+from collections.abc import Awaitable, Callable
+
+from dcu.dlms import axdr
+from dcu.dlms.cosem import AccessError, CosemObject, constant
+from dcu.dlms.data import Data, i32, octets, structure, u32
+from dcu.dlms.services import Code
+from dcu.meters.fleet import Fleet
+from dcu.meters.link import Link
+from dcu.meters.meter import Meter
+from dcu.meters.registry import Registry
+from dcu.objects import numbers
+from dcu.objects.common import U32_MAX, require_stored
+from dcu.objects.numbers import OwnClass
+from plc.modem import NotSent
+
+
+def meter_information(meter: Meter, registry: Registry, fleet: Fleet) -> CosemObject:
+    async def delete(_: Data) -> None:
+        fleet.delete(meter)
+        require_stored(await registry.flush())
+
+    async def on_link(act: Callable[[Link], Awaitable[None]]) -> None:
+        if meter.link is None:
+            raise AccessError(Code.TEMPORARY_FAILURE)
+        try:
+            await act(meter.link)
+        except NotSent:
+            raise AccessError(Code.TEMPORARY_FAILURE) from None
+
+    record = meter.record
+    # Equal for meters that can be treated alike.
+    configuration = structure(octets(record.name[:3]), octets(meter.family.name), octets(record.firmware))
+    values = {
+        2: u32(zlib.crc32(axdr.encode(configuration))),
+        3: structure(octets(record.name), *configuration.value[1:]),
+        4: u32(meter.history.errors & U32_MAX),
+        5: octets(record.name),
+        6: u32(meter.max_list_items),
+        7: u32(record.conformance),
+        8: u32(record.image_block_size),
+        9: u32(record.max_pdu),
+        10: i32(record.clock_offset),
+        11: u32(round(meter.history.round_trip * 1000)),
+        12: u32(meter.completed & U32_MAX),
+    }
+    return CosemObject(
+        OwnClass.METER_INFORMATION,
+        numbers.METER_INFORMATION,
+        {index: constant(value) for index, value in values.items()},
+        {
+            1: lambda _: fleet.identify_again(meter),
+            2: delete,
+            4: lambda _: on_link(lambda link: link.unregister()),
+            5: lambda _: on_link(lambda link: link.disconnect()),
+        },
+    )

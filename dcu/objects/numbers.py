@@ -1,0 +1,87 @@
+"""The names and numbers of DCSAP's object model. Those marked provisional are not fixed by the scenarios."""
+
+from enum import IntEnum, IntFlag
+
+from dcu.dlms.obis import Obis
+
+
+def _own(c: int, d: int, e: int) -> Obis:
+    return Obis(0, 100, c, d, e)
+
+
+def is_own(obis: Obis) -> bool:
+    """Whether the concentrator answers for this object, even under a meter's device id."""
+    return (obis.a, obis.b) == (0, 100)
+
+
+CONCENTRATOR = 0
+"""Its device id."""
+
+
+class OwnClass(IntEnum):
+    METER_LIST = 40000
+    EVENT_LIST = 40001
+    STATISTICS = 40002
+    FIRMWARE = 40101
+    METER_INFORMATION = 40102
+
+
+METER_LIST = _own(0, 0, 0)
+FIRMWARE = _own(0, 0, 1)
+EVENT_LIST = _own(0, 0, 3)
+STATISTICS = _own(0, 0, 5)
+METER_INFORMATION = _own(64, 0, 0)
+
+SESSION_CACHE = _own(32, 0, 0)
+SESSION_NOTIFICATIONS = _own(32, 0, 1)
+SESSION_ORIGIN = _own(32, 1, 0)
+SESSION_COMMON_NAME = _own(32, 1, 1)
+SESSION_GROUP = _own(32, 1, 2)
+SESSION_CLIENT = _own(63, 0, 0)
+SESSION_TIMEOUT = _own(63, 0, 1)  # provisional
+SESSION_ROW_LIMIT = _own(63, 0, 2)  # provisional
+
+LONGEST_TIMEOUT = 7 * 86400
+
+ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
+"""A session's client address names a role, which each meter family maps to an address of its own."""
+
+MEDIA = {"prime": 0, "rs485": 1, "tcp": 2, "g3": 3}  # provisional
+REASONS = {"start": 0, "meter_state": 4, "modem": 166, "push": 255}  # provisional, but for 255
+
+
+class Origin(IntEnum):  # provisional
+    LOCAL = 0
+    REMOTE_PLAIN = 1
+
+
+class Group(IntEnum):  # provisional
+    PLAIN = 1
+
+
+class AssociationFlag(IntFlag):  # provisional
+    FATAL = 1 << 0
+    REJECTED = 1 << 1
+
+
+class Field(IntEnum):  # provisional
+    """The bit of each field in the extended meter list. The plain list has the first six."""
+
+    CHANGE_SEQ = 0
+    CHANGE_TIME = 1
+    DEVICE_ID = 2
+    MANUFACTURER = 3
+    NAME = 4
+    PRESENT = 5
+    MEDIUM = 6
+    MAC = 7
+    PLC_ADDRESS = 8
+    TOPOLOGY = 9
+    FIRMWARE = 10
+    FAMILY = 11
+    PROFILE_RANGE = 12
+    LAST_CONTACT = 13
+    CLOCK_OFFSET = 14
+    PHASE = 15
+    UPDATE_STATUS = 16
+    ASSOCIATION_ERRORS = 17

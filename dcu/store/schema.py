@@ -1,0 +1,39 @@
+"""The schema, as the migrations that build it. A released migration never changes; append another."""
+
+APPLICATION_ID = int.from_bytes(b"DCUG")
+
+MIGRATIONS = [
+    """
+    -- A deleted meter keeps its row, unlisted, so that its device id is never given to another.
+    CREATE TABLE meters (
+        device_id INTEGER PRIMARY KEY,
+        name BLOB NOT NULL UNIQUE,
+        listed INTEGER NOT NULL,
+        present INTEGER NOT NULL,
+        change_seq INTEGER NOT NULL,
+        change_time INTEGER NOT NULL,
+        medium TEXT NOT NULL,
+        location TEXT NOT NULL,
+        serial BLOB NOT NULL,
+        plc_address INTEGER NOT NULL,
+        parent_id INTEGER NOT NULL,
+        level INTEGER NOT NULL,
+        surveyed INTEGER NOT NULL,
+        firmware BLOB NOT NULL,
+        conformance INTEGER NOT NULL,
+        max_pdu INTEGER NOT NULL,
+        image_block_size INTEGER NOT NULL,
+        clock_offset INTEGER NOT NULL,
+        last_contact INTEGER NOT NULL
+    );
+    CREATE TABLE events (
+        seq INTEGER PRIMARY KEY,
+        time INTEGER NOT NULL,
+        device_id INTEGER NOT NULL,
+        reason TEXT NOT NULL,
+        status INTEGER NOT NULL,
+        data BLOB NOT NULL,
+        comment BLOB NOT NULL
+    );
+    """,
+]

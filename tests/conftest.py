@@ -1,0 +1,34 @@
+import asyncio
+import logging
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.site import Site
+from tests.support.virtual_time import VirtualLoop
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_asyncio_loop_factories(config, item):
+    return {"real": asyncio.new_event_loop} if item.get_closest_marker("real_time") else {"virtual": VirtualLoop}
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_failure(caplog):
+    """A background task or callback that fails is only logged, and must fail the test all the same."""
+    caplog.set_level(logging.DEBUG, "dcu")
+    caplog.set_level(logging.DEBUG, "plc")
+    yield
+    records = [*caplog.get_records("call"), *caplog.get_records("teardown")]
+    assert not [record.getMessage() for record in records if record.exc_info]
+
+
+@pytest.fixture
+async def site(tmp_path):
+    site = Site(tmp_path)
+    yield site
+    await site.close()
