@@ -1,7 +1,9 @@
 """A-XDR, the encoding of COSEM values."""
 
 import struct
-from functools import lru_cache, partial
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 from dcu.dlms.cursor import Cursor, DecodeError, counted, encode_length, length_at
@@ -40,6 +42,7 @@ _EMPTY = frozenset({Type.NULL, Type.DONT_CARE})
 _TEXT = {Type.STRING: "latin-1", Type.UTF8: "utf-8"}
 _TYPES = {int(kind): kind for kind in Type}
 _LONG_ARRAY = 8
+_LONGEST_RUN = 512
 
 # Data(*pair) without the call into Python code, which is most of the cost of a cell.
 _from_pair = partial(tuple.__new__, Data)
@@ -152,49 +155,47 @@ def _decode_simple(kind: Type, raw: bytes, position: int) -> tuple[Data, int]:
     return Data(kind, content.decode(_TEXT[kind], "surrogateescape")), end
 
 
-class _RowShape(NamedTuple):
-    """A flat structure as one `struct` layout: the bytes before each value, then the value, and so on."""
-
-    layout: struct.Struct
-    marks: tuple[bytes, ...]
-    types: tuple[Type, ...]
-
-
-@lru_cache(maxsize=32)
-def _row_shape(columns: tuple[tuple[Type, int], ...]) -> _RowShape:
-    marks, codes = [], []
-    lead = bytes([Type.STRUCTURE]) + encode_length(len(columns))
-    for kind, size in columns:
-        mark = lead + bytes([kind]) + (encode_length(size) if kind is Type.OCTETS else b"")
-        marks.append(mark)
-        codes.append(f"{len(mark)}s" + (f"{size}s" if kind is Type.OCTETS else _FIXED[kind].format[1:]))
-        lead = b""
-    return _RowShape(struct.Struct(">" + "".join(codes)), tuple(marks), tuple(kind for kind, _ in columns))
-
-
-def _shape_of(row: Data) -> _RowShape | None:
-    if row.type is not Type.STRUCTURE or not 0 < len(row.value) <= 255:
-        return None
-    if not all(kind in _FIXED or kind is Type.OCTETS for kind, _ in row.value):
-        return None
-    return _row_shape(tuple((kind, len(value) if kind is Type.OCTETS else 0) for kind, value in row.value))
-
-
 def _decode_rows(raw: bytes, position: int, count: int, depth: int) -> tuple[Data, int]:
-    """A long array. Profile rows repeat one shape, so a row that looks like the first is unpacked in one call."""
-    first, position = decode_at(raw, position, depth)
-    rows, shape = [first], _shape_of(first)
-    for _ in range(count - 1):
-        if shape and position + shape.layout.size <= len(raw):
-            fields = shape.layout.unpack_from(raw, position)
-            if fields[0::2] == shape.marks:
-                cells = tuple(map(_from_pair, zip(shape.types, fields[1::2])))  # noqa: B905 (a keyword costs 15 %)
-                rows.append(_from_pair((first.type, cells)))
-                position += shape.layout.size
-                continue
+    """A long array. Profile rows repeat one shape, so runs of them are unpacked together, column by column."""
+    rows: list[Data] = []
+    next_try = pause = 1
+    while len(rows) < count:
         row, position = decode_at(raw, position, depth)
         rows.append(row)
+        if len(rows) >= next_try:
+            run, position = _decode_run(row, raw, position, min(count - len(rows), _LONGEST_RUN))
+            rows += run
+            pause = 1 if len(run) >= _LONG_ARRAY else 2 * pause  # looking for runs where there are none costs time
+            next_try = len(rows) + pause
     return Data(Type.ARRAY, tuple(rows)), position
+
+
+def _decode_run(model: Data, raw: bytes, position: int, most: int) -> tuple[list[Data], int]:
+    """The rows from `position` on that have the same types and sizes as `model`, if that is a flat structure."""
+    kinds = [kind for kind, _ in model.value] if model.type is Type.STRUCTURE else []
+    if set(kinds) <= _EMPTY or not set(kinds) <= _FIXED.keys() | _EMPTY | {Type.OCTETS}:
+        return [], position
+    head = bytes([Type.STRUCTURE]) + encode_length(len(kinds))
+    marks, layout, size = list(enumerate(head)), f">{len(head)}x", len(head)
+    for kind, value in model.value:
+        head = bytes([kind]) + (encode_length(len(value)) if kind is Type.OCTETS else b"")
+        code = f"{len(value)}s" if kind is Type.OCTETS else _FIXED[kind].format[1:] if kind in _FIXED else ""
+        marks += enumerate(head, size)
+        layout += f"{len(head)}x{code}"
+        size += len(head) + struct.calcsize(f">{code}")
+    count = min(most, (len(raw) - position) // size)
+    for offset, mark in marks:  # the run ends at the first row in which a tag or a length differs
+        count -= len(raw[position + offset : position + count * size : size].lstrip(bytes([mark])))
+    if not count:
+        return [], position
+    end = position + count * size
+    values = zip(*struct.iter_unpack(layout, raw[position:end]), strict=True)
+    columns = [repeat(Data(kind, None)) if kind in _EMPTY else _typed(kind, next(values)) for kind in kinds]
+    return list(_typed(Type.STRUCTURE, zip(*columns, strict=False))), end
+
+
+def _typed(kind: Type, values: Iterable[object]) -> Iterator[Data]:
+    return map(tuple.__new__, repeat(Data), zip(repeat(kind), values))
 
 
 class _Description(NamedTuple):
@@ -202,32 +203,32 @@ class _Description(NamedTuple):
 
     type: Type
     parts: tuple["_Description", ...] = ()
-    repeat: int = 1
+    times: int = 1
 
 
 def _read_description(raw: bytes, position: int, depth: int) -> tuple[_Description, int]:
     kind = _type_at(raw, position, depth)
     position += 1
-    count = repeat = 1
+    count = times = 1
     if kind is Type.ARRAY:
-        repeat, position = int.from_bytes(raw[position : position + 2]), position + 2
+        times, position = int.from_bytes(raw[position : position + 2]), position + 2
     elif kind is Type.STRUCTURE:
         count, position = length_at(raw, position)
     # An element that takes no bytes would let a few bytes stand for any number of values.
-    if kind in _EMPTY or kind is Type.COMPACT_ARRAY or not count or not repeat:
+    if kind in _EMPTY or kind is Type.COMPACT_ARRAY or not count or not times:
         raise DecodeError("a compact array has an element without content")
     parts = []
     for _ in range(count if kind in CONTAINERS else 0):
         part, position = _read_description(raw, position, depth + 1)
         parts.append(part)
-    return _Description(kind, tuple(parts), repeat), position
+    return _Description(kind, tuple(parts), times), position
 
 
 def _decode_described(description: _Description, raw: bytes, position: int) -> tuple[Data, int]:
     if not description.parts:
         return _decode_simple(description.type, raw, position)
     items = []
-    for _ in range(description.repeat):
+    for _ in range(description.times):
         for part in description.parts:
             item, position = _decode_described(part, raw, position)
             items.append(item)

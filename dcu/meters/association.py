@@ -35,26 +35,32 @@ class Association:
 
     def __init__(self, channel: Channel) -> None:
         self.channel = channel
+        self.addresses: set[int] = set()
+        """The clients that the meter has, once that is known."""
         self._client: Client | None = None
         self._terms: Terms | None = None
         self._last_answer = -math.inf
 
     async def open(self, client: Client, priority: Priority) -> Terms:
         """The terms of the association, which is opened if need be. Raises Rejected, Silence and NotSent."""
-        lapsed = self._client is None or self._idle_time >= self._client.idle_timeout
-        if self._terms and client == self._client and not lapsed:
+        former, idle_time = self._client, self._idle_time
+        if self._terms and client == former and idle_time < client.idle_timeout:
             return self._terms
-        if self._client and client != self._client and not lapsed:
-            await self._release(self._client, priority)
         self._client, self._terms = client, None
+        if former and former != client and idle_time < max(former.idle_timeout, client.idle_timeout):
+            await self._release(former.address, priority)
         offer = Terms(client.conformance, self.channel.link.max_pdu)
         request = association_request(offer, client.password).encode()
-        answer = await self._negotiate(client, priority, request, AssociationResponse)
+        answer = await self._negotiate(client.address, priority, request, AssociationResponse)
+        # A meter that refuses may still hold an association: one whose AARE or release was lost, or a former daemon's.
+        for holders in ([client.address], sorted(self.addresses - {client.address})):
+            if isinstance(answer, Refusal) and holders:
+                for address in holders:
+                    await self._release(address, priority)
+                answer = await self._negotiate(client.address, priority, request, AssociationResponse)
         if isinstance(answer, Refusal):
-            # The meter may still hold an association whose AARE we missed, or one from before a restart.
-            await self._release(client, priority)
-            answer = await self._negotiate(client, priority, request, AssociationResponse)
-        if isinstance(answer, Refusal):
+            if self.channel.history.in_doubt(asyncio.get_running_loop().time()):
+                raise Silence  # the refusal may be an old one, or due to a release that was lost
             raise Rejected(str(answer))
         conformance, max_pdu = agreed_terms(offer, answer)
         self._terms = Terms(conformance, min(max_pdu, offer.max_pdu))
@@ -83,12 +89,11 @@ class Association:
     def _idle_time(self) -> float:
         return asyncio.get_running_loop().time() - self._last_answer
 
-    async def _release(self, client: Client, priority: Priority) -> None:
-        self._terms = None
+    async def _release(self, address: int, priority: Priority) -> None:
         with contextlib.suppress(Silence):  # some meters have no release service
-            await self._negotiate(client, priority, ReleaseRequest().encode(), ReleaseResponse)
+            await self._negotiate(address, priority, ReleaseRequest().encode(), ReleaseResponse)
 
-    async def _negotiate(self, client: Client, priority: Priority, request: bytes, expected: type[A]) -> A | Refusal:
+    async def _negotiate(self, address: int, priority: Priority, request: bytes, expected: type[A]) -> A | Refusal:
         def read(raw: bytes) -> A | None:
             if raw[0] == expected.TAG:
                 with contextlib.suppress(DecodeError):
@@ -97,7 +102,7 @@ class Association:
             return None
 
         tries = 1 if expected is ReleaseResponse else 2
-        answer = await self.channel.round_trip(Errand(client.address, priority), [request], read, tries=tries)
+        answer = await self.channel.round_trip(Errand(address, priority), [request], read, tries=tries)
         self._last_answer = asyncio.get_running_loop().time()
         return answer
 

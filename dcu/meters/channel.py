@@ -111,13 +111,19 @@ class Channel:
         return answer
 
     def _on_apdu(self, client: int, raw: bytes) -> None:
-        if not raw:
-            self.history.errors += 1
-            return
         self.history.last_heard = asyncio.get_running_loop().time()
-        if client == self._listening_to:
+        if raw and client == self._listening_to:
             self._inbox.append(raw)
             self._arrived.set()
+        else:
+            self._pass_over(raw)
+
+    def _pass_over(self, raw: bytes) -> None:
+        """A notification or a late reply is no error, but junk is."""
+        try:
+            apdu.decode(raw)
+        except DecodeError:
+            self.history.errors += 1
 
     async def _try(
         self, errand: Errand, packets: list[bytes], read: Callable[[bytes], T | None], takes_effect: bool, stretch: int
@@ -167,6 +173,8 @@ class Channel:
                         held = refusal
                     elif (answer := read(raw)) is not None:
                         return answer, False
+                    else:
+                        self._pass_over(raw)
         return held, held is not None
 
 

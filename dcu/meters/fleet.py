@@ -190,8 +190,8 @@ class Fleet:
         if timer := self._in_grace.pop(meter, None):
             timer.cancel()
         contact.meter = meter
+        self._registry.place(meter, contact.link)
         meter.attach(contact.association)
-        self._registry.place(meter)
         self._reported.pop(contact.link.location, None)
         if contact.link.wired:
             self.settled(contact.link.medium, contact.link.location)  # another meter may have been at this address

@@ -120,6 +120,9 @@ class Meter:
         """Gives the meter its link, or takes it away. Waiting requests go on waiting."""
         self._association = association
         if association:
+            self.wired = association.channel.link.wired
+            clients = (self.family.client(role, self.record.name, self.wired) for role in Role)
+            association.addresses = {client.address for client in clients if client}
             self.history.absorb(association.channel.history)
             association.channel.history = self.history
             self._barred, self._failures = None, 0

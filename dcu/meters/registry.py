@@ -7,7 +7,7 @@ from dcu.clock import Clock
 from dcu.config.settings import Settings, WiredSettings
 from dcu.events import EventLog, Reason
 from dcu.meters.families import Families
-from dcu.meters.link import Medium
+from dcu.meters.link import Link, Medium
 from dcu.meters.meter import Deleted, Inaccessible, Meter
 from dcu.meters.power_line import mac_location
 from dcu.store import meters as table
@@ -70,10 +70,9 @@ class Registry:
             raise Full("its device id cannot be stored")
         return meter
 
-    def place(self, meter: Meter) -> None:
-        """Notes where the meter's new link leads."""
-        link, record = meter.link, meter.record
-        assert link is not None
+    def place(self, meter: Meter, link: Link) -> None:
+        """Notes where the meter is now."""
+        record = meter.record
         moved = record.location != link.location
         record.medium, record.location, record.serial = link.medium, link.location, link.serial
         record.plc_address, record.parent_id, record.level = link.plc_address, 0, 0
@@ -81,7 +80,7 @@ class Registry:
             former.record.serial = b""  # its modem has moved to this meter, so it must not be known by it again
             self.save(former)
         self._by_location[link.location] = meter
-        meter.wired, meter.family = link.wired, self._families.of(record.name, link.wired)
+        meter.family = self._families.of(record.name, link.wired)
         if moved and record.present:
             self.note_change(meter)
 
