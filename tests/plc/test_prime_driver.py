@@ -69,7 +69,7 @@ def damage(emulator, kind, times=1):
 
 
 async def test_it_finds_the_nodes_that_were_there_before_it_without_disturbing_them(emulate, drive):
-    emulator, line, stations = emulate(100)
+    _, line, stations = emulate(100)
     stations[1].relay, stations[2].relay = stations[0].mac, stations[1].mac
     await asyncio.sleep(120)
     on_line = []

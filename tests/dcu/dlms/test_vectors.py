@@ -24,7 +24,7 @@ def assert_round_trip(text):
 @vectors("dlms.json", lambda file: file["acse"])
 def test_acse(vector):
     message, name = assert_round_trip(vector["apdu"]), vector["name"]
-    assert type(message).TAG == {"AARQ": 0x60, "AARE": 0x61, "RLRQ": 0x62, "RLRE": 0x63}[name[:4]]
+    assert {"AARQ": 0x60, "AARE": 0x61, "RLRQ": 0x62, "RLRE": 0x63}[name[:4]] == type(message).TAG
     if "LLS" in name:
         assert (message.mechanism, message.secret) == (Mechanism.LLS, b"12345678")
     if "HLS" in name:

@@ -1,0 +1,99 @@
+import json
+import os
+import shlex
+import signal
+import socket
+from pathlib import Path
+
+from tests.support.processes import BIN, eventually, listens, run, started
+
+
+def demo(state, *more):
+    return started(BIN / "dcu", "demo", "--instant", "--state", state, "--dcsap-port", 0, *more)
+
+
+def present(port, count):
+    def listing():
+        meters = json.loads(run("meters", "--json", "--port", port).stdout or "[]")
+        return sum(meter["present"] for meter in meters) == count and {m["name"]: m["device_id"] for m in meters}
+
+    return eventually(listing)
+
+
+def test_what_the_demo_suggests_works(tmp_path):
+    with demo(tmp_path / "my demo", "--meters", 2, "--web-port", 0, "--plc", "prime", "--family", "energa") as process:
+        present(process.port_when_ready(), 3)
+        eventually(lambda: "Ctrl-C" in process.output)
+        suggestions = [shlex.split(line) for line in process.output.splitlines() if line.startswith("  ")]
+        assert len(suggestions) == 6
+        for _, *arguments in suggestions:
+            result = run(*arguments)
+            assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_the_demo_restarts_its_daemon_stops_cleanly_and_resumes(tmp_path):
+    pid_file = tmp_path / "dcu.pid"
+    with demo(tmp_path, "--meters", 3) as process:
+        port = process.port_when_ready()
+        ids, pid = present(port, 4), int(pid_file.read_text())
+        assert "serve" in Path(f"/proc/{pid}/cmdline").read_text()
+        assert run("action", "--port", port, "SAG2030000001", "disconnect").returncode == 0
+        assert "running in" in run("demo", "--state", tmp_path).stderr
+
+        os.kill(pid, signal.SIGKILL)
+        eventually(lambda: int(pid_file.read_text()) != pid and listens(port))
+        assert present(port, 4) == ids
+        assert run("get", "--port", port, "SAG2030000001", "relay").stdout == "false\n"
+        assert run("lab", "--state", tmp_path, "power", "off", "LAB2030000002").returncode == 0
+
+        assert process.stop() == 0
+        assert not pid_file.exists()
+        assert not listens(port)
+
+    with demo(tmp_path) as process:
+        port = process.port_when_ready()
+        assert present(port, 3) == ids
+        assert run("get", "--port", port, "SAG2030000001", "relay").stdout == "false\n"
+        process.kill()
+        eventually(lambda: not listens(port))
+
+
+def test_the_demo_overwrites_nobodys_configuration_and_reports_a_port_in_use(tmp_path):
+    (tmp_path / "dcu.toml").write_text("# mine")
+    result = run("demo", "--state", tmp_path)
+    assert (result.returncode, (tmp_path / "dcu.toml").read_text()) == (1, "# mine")
+
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = run("demo", "--state", tmp_path / "other", "--dcsap-port", taken.getsockname()[1])
+    assert result.returncode == 1
+    assert "address already in use" in result.stderr
+
+
+def test_serve_is_ready_without_its_modem_and_stops_with_sessions_open(tmp_path):
+    config = tmp_path / "dcu.toml"
+    config.write_text('state_dir = "s"\n[dcsap]\nlisten = "127.0.0.1:0"\n[modem]\nkind = "prime"\nport = "absent"')
+    with started(BIN / "dcu", "serve", "--config", config, cwd="/") as process:
+        port = process.port_when_ready()
+        assert run("meters", "--port", port, "--json").stdout == "[]\n"
+        second = run("serve", "--config", config)
+        assert (second.returncode, second.stderr) == (1, f"dcu: another dcu daemon is using {tmp_path / 's'}\n")
+        with socket.create_connection(("127.0.0.1", port)):
+            assert process.stop() == 0
+    assert "it does not exist" in process.output
+
+
+def test_check_config(tmp_path):
+    config = tmp_path / "dcu.toml"
+    config.write_text(run("check-config", "--example").stdout + '[[wired]]\nurl = "tcp://127.0.0.1"\npassword = "pw-7"')
+    result = run("check-config", "--config", config)
+    assert (result.returncode, result.stdout) == (0, run("check-config", config).stdout)
+    assert "tcp://127.0.0.1:4059, logical device 1, with a password" in result.stdout
+    assert list(tmp_path.iterdir()) == [config]
+
+    config.write_text('state_dir = "s"\n[modem]\nbaud = "fast"')
+    for command in ("check-config", "serve"):
+        result = run(command, "--config", config)
+        assert result.returncode == 2
+        assert (
+            result.stderr == f"dcu: {config}: modem.baud: must be a whole number without quotes, not text in quotes\n"
+        )
