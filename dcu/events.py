@@ -18,6 +18,7 @@ class Reason(StrEnum):
     START = auto()
     METER_STATE = auto()
     MODEM = auto()
+    METER_CLOCK = auto()
     PUSH = auto()
 
 

@@ -4,7 +4,7 @@ import logging
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.site import Site
+from tests.support.site import Site, rare_chores
 from tests.support.virtual_time import VirtualLoop
 
 settings.register_profile(
@@ -25,6 +25,12 @@ def no_hidden_failure(caplog):
     yield
     records = [*caplog.get_records("call"), *caplog.get_records("teardown")]
     assert not [record.getMessage() for record in records if record.exc_info]
+
+
+@pytest.fixture
+def many_days():
+    with rare_chores():
+        yield
 
 
 @pytest.fixture

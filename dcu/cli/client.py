@@ -15,7 +15,7 @@ from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, w
 from dcu.config.settings import DCSAP_PORT
 from dcu.config.values import Endpoint
 from dcu.dcsap import addressing
-from dcu.dlms.cosem import ClassId
+from dcu.dlms.cosem import CLOCK_TIME, ClassId
 from dcu.dlms.data import ARRAYS, CONTAINERS
 from dcu.objects.numbers import LONGEST_TIMEOUT, ROLES
 
@@ -53,6 +53,7 @@ def register(commands: Commands) -> None:
     time = checked(literals.moment)
     get.add_argument("--from", dest="start", type=time, metavar="TIME", help="a profile's first row: ISO, or 6h, 2d")
     get.add_argument("--to", dest="end", type=time, metavar="TIME", help="its last row")
+    get.add_argument("--no-cache", dest="cache", action="store_false", help="read a profile from the meter itself")
 
     write = add("set", _set, "write an attribute", _OBJECTS + _VALUES + " A bare number keeps the attribute's type.")
     write.add_argument("object", metavar="OBJECT")
@@ -65,19 +66,21 @@ def register(commands: Commands) -> None:
 
 
 async def _run(command: _Command, options: argparse.Namespace) -> None:
+    connected = False
     try:
         for target in getattr(options, "objects", []):
             addressing.parse(target)
         host, port = Endpoint.parse(options.host or os.environ.get("DCU_HOST") or "127.0.0.1", DCSAP_PORT)
         session = connect(host, options.port or port, timeout=options.timeout, role=options.role, cache=options.cache)
         async with session as client:
+            connected = True
             await command(client, options)
     except ValueError as error:
         raise CommandError(str(error), Exit.USAGE) from None
     except DcuError as error:
         code = _exit_code(error)
         advice = "; dcu meters shows those that have joined so far" if code is Exit.UNKNOWN_METER else ""
-        if command in (_set, _action) and code is Exit.TIMEOUT:
+        if command in (_set, _action) and connected and code in (Exit.TIMEOUT, Exit.NO_CONNECTION):
             advice = "; it may have been carried out, so read the value before you repeat it"
         raise CommandError(f"{error}{advice}", code) from None
 
@@ -146,14 +149,13 @@ def _print_reading(label: str, reading: Reading) -> None:
     if kind in ARRAYS and value and value[0].type in CONTAINERS:
         print(label + f"\n{' ' * len(label)}".join(map(render.text, value)))
     else:
-        print(f"{label}{render.number_or_text(reading)} {reading.unit}".rstrip())
+        print(f"{label}{render.number_or_text(reading)} {render.unit(reading)}".rstrip())
 
 
 def _print_profile(rows: list[list[Reading]]) -> None:
     def title(column: Reading) -> str:
-        _, obis, attribute = column.object.split("/")
-        name = obis.removesuffix(".255").removeprefix("1-0:").replace("0-0:1.0.0", "time")
-        return name + (f"/{attribute}" if attribute != "2" else "") + (f" [{column.unit}]" if column.unit else "")
+        item = addressing.parse(column.object)
+        return "time" if item == CLOCK_TIME else render.column_title(item.obis, item.index, render.unit(column))
 
     if rows:
         print_table(list(map(title, rows[0])), [list(map(render.number_or_text, row)) for row in rows])
@@ -162,12 +164,14 @@ def _print_profile(rows: list[list[Reading]]) -> None:
 
 
 def _profile_json(name: str, rows: list[list[Reading]]) -> dict[str, object]:
-    columns = [{"object": column.object, "unit": column.unit} for column in (rows[0] if rows else [])]
+    columns = [{"object": column.object, "unit": render.unit(column)} for column in (rows[0] if rows else [])]
     return {"object": name, "columns": columns, "rows": [list(map(render.scaled, row)) for row in rows]}
 
 
 async def _set(client: Client, options: argparse.Namespace) -> None:
     item = addressing.parse(options.object)
+    if "time:now" in options.value.lower():
+        await client.get(options.meter, "name")  # the meter may take a while, and "now" must not go stale meanwhile
     try:
         value = literals.parse(options.value)
     except literals.NeedsType:

@@ -17,7 +17,7 @@ from dcu.cli.supervisor import supervise
 from dcu.clock import Clock
 from dcu.config.settings import DCSAP_PORT
 from dcu.lab import control
-from dcu.lab.substation import MAX_METERS, Plan, Substation
+from dcu.lab.substation import FAMILIES, MAX_METERS, Plan, Substation
 from dcu.lab.tcp_port import HOST
 from plc.emulator.line import INSTANT, Timing
 
@@ -37,7 +37,7 @@ def register(commands: Commands) -> None:
     demo.add_argument("--days", type=whole_number(0, 400), default=_DAYS, metavar="N", help="of history (%(default)s)")
     demo.add_argument("--seed", type=whole_number(0, 2**32), default=0, metavar="N", help="for loads, layout and loss")
     demo.add_argument("--plc", choices=["prime"], default="prime")
-    demo.add_argument("--family", choices=["energa"], default="energa")
+    demo.add_argument("--family", choices=list(FAMILIES), help="of the meters on the line (energa)")
     demo.add_argument("--web-port", type=port, metavar="P", help="unused: this version has no web UI")
     demo.add_argument("--dlms-port", type=port, metavar="P", help="unused: this version has no DLMS server")
     demo.set_defaults(run=lambda options: until_signalled(_run(options)))
@@ -86,18 +86,22 @@ def _claim(folder: Path) -> Iterator[None]:
 
 def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
     """A substation that resumes keeps its seed and its history, but may gain or lose meters."""
-    plan = Plan(_METERS, int(clock.now()) - options.days * 86400, options.seed)
+    plan = Plan(_METERS, int(clock.now()) - options.days * 86400, options.seed, options.family or "energa")
     if path.exists():
         try:
-            plan = Plan(**{key: int(value) for key, value in json.loads(path.read_text()).items()})
-        except (ValueError, TypeError, AttributeError):
+            saved = json.loads(path.read_text())
+            plan = Plan(family=saved.pop("family"), **{key: int(value) for key, value in saved.items()})
+            FAMILIES[plan.family]
+        except (ValueError, TypeError, AttributeError, KeyError):
             raise CommandError(f"{path} is damaged; delete it to give the meters a new history") from None
+    if options.family not in (None, plan.family):
+        raise CommandError(f"the demo in {path.parent} has {plan.family} meters; choose another --state", Exit.USAGE)
     return plan if options.meters is None else replace(plan, meters=options.meters)
 
 
 def _configuration(port: int, plan: Plan) -> str:
     return f"""{_HEADING}state_dir = "state"
-timezone = "Europe/Warsaw"
+timezone = "{FAMILIES[plan.family][0].zone}"
 
 [dcsap]
 listen = "{HOST}:{port}"
@@ -108,6 +112,9 @@ port = "modem"
 
 [[wired]]
 url = "tcp://{HOST}:{plan.balancing_port}"
+
+[clock]
+trust = "always"  # the simulated meters run on this machine's clock too
 """
 
 
@@ -121,7 +128,8 @@ def _welcome(options: argparse.Namespace, substation: Substation, port: int) -> 
     meter = (substation.households or [substation.balancing])[0].name
     at = "" if port == DCSAP_PORT else f" --port {port}"
     state = "" if options.state == lab.STATE else f" --state {shlex.quote(str(options.state))}"
-    tries = [f"meters{at}", f"get{at} {meter} 1.8.0 voltage clock", f"get{at} {meter} load-profile --from 6h"]
+    tries = [f"meters{at}", f"get{at} {meter} 1.8.0 power clock", f"get{at} {meter} load-profile --from 6h"]
+    tries.append(f"export --config {shlex.quote(str(options.state / 'dcu.toml'))} --completeness")
     if substation.households:
         tries += [f"action{at} {meter} disconnect", f"lab{state} status", f"lab{state} power off {meter}"]
     unused = [flag for flag in ("web-port", "dlms-port") if getattr(options, flag.replace("-", "_")) is not None]

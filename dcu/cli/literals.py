@@ -1,7 +1,7 @@
 """Values as people type them: u16:5, text:hello, {u8:1, [true, false]}, or a bare 5 where the type is known."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from dcu.config.toml import suggest
 from dcu.dlms import axdr
@@ -21,15 +21,16 @@ class NeedsType(ValueError):
     """A bare value, and nothing to take its type from."""
 
 
-def moment(text: str) -> datetime:
-    """now, an age such as 6h or 2d, or an ISO time; one without a zone is in this machine's."""
+def moment(text: str, zone: tzinfo | None = None) -> datetime:
+    """now, an age such as 6h or 2d, or an ISO time; one without an offset is in `zone`, or else in this machine's."""
     text = text.strip()
     try:
         if text.lower() == "now":
             return datetime.now(UTC)
         if age := re.fullmatch(r"(\d+) ?([smhd])", text):
             return datetime.now(UTC) - timedelta(**{_UNITS[age[2]]: int(age[1])})
-        return datetime.fromisoformat(text).astimezone()
+        given = datetime.fromisoformat(text)
+        return (given if given.tzinfo else given.replace(tzinfo=zone)).astimezone(UTC)
     except (ValueError, OverflowError):
         raise ValueError("write a time like 2026-03-01T12:00, 2026-03-01, now, or 6h for six hours ago") from None
 

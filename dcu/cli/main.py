@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import importlib
+import io
 import os
 import signal
 import sys
@@ -18,11 +19,14 @@ _MODULES = {
     "lab": ["lab"],
     "serve": ["serve", "check-config"],
     "client": ["meters", "get", "set", "action"],
+    "export": ["export"],
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(
         prog="dcu", description="An open data concentrator for smart meters. New here? Run: dcu demo"
     )

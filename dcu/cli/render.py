@@ -3,10 +3,12 @@
 import contextlib
 import math
 from datetime import timedelta, timezone
+from decimal import Decimal
 
 from dcu.api import Reading
 from dcu.cli.literals import is_date_time
 from dcu.dlms.data import ARRAYS, CONTAINERS, Data, Type, printable
+from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DateTime
 
 
@@ -49,15 +51,28 @@ def number_or_text(reading: Reading) -> str:
     return text(reading.data) if reading.scaled is None else f"{reading.scaled:f}"
 
 
-def scaled(reading: Reading) -> object:
-    number = reading.scaled
+def json_number(number: Decimal | None, data: Data) -> object:
+    """The scaled number if there is one, or else the value as it is."""
     if number is None or not number.is_finite():
-        return plain(reading.data)
+        return plain(data)
     return int(number) if number == number.to_integral_value() else float(number)
+
+
+def scaled(reading: Reading) -> object:
+    return json_number(reading.scaled, reading.data)
+
+
+def column_title(obis: Obis, attribute: int, unit: str) -> str:
+    name = str(obis).removesuffix(".255").removeprefix("1-0:")
+    return name + (f"/{attribute}" if attribute != 2 else "") + (f" [{unit}]" if unit else "")
+
+
+def unit(reading: Reading) -> str:
+    return "unscaled" if reading.scaler_missing else reading.unit
 
 
 def as_json(reading: Reading) -> dict[str, object]:
     entry = {"object": reading.object, "type": reading.data.type.name.lower(), "value": scaled(reading)}
-    if reading.scaler is not None:
-        entry |= {"unit": reading.unit, "raw": plain(reading.data), "scaler": reading.scaler}
+    if reading.scaler is not None or reading.scaler_missing:
+        entry |= {"unit": unit(reading), "raw": plain(reading.data), "scaler": reading.scaler}
     return entry

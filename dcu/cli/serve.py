@@ -8,6 +8,7 @@ from dcu.cli.daemon import running
 from dcu.clock import Clock
 from dcu.config import settings, toml
 from dcu.config.settings import Settings
+from dcu.config.values import DAY
 from dcu.meters.families import Families
 from dcu.store.database import StoreError
 
@@ -63,5 +64,19 @@ async def _check(options: argparse.Namespace) -> None:
         details += [f"family {entry.family}"] if entry.family else []
         print(f"  wired     tcp://{entry.endpoint}, {', '.join(details)}")
     print(f"  families  {', '.join(families.by_name)}")
+    for task in config.collection.tasks:
+        every = (
+            f"every {task.every} s"
+            if isinstance(task.every, int)
+            else "once"
+            if task.every == "once"
+            else f"each {task.every}"
+        )
+        start = f" from {task.start.isoformat()}" if task.start else ""
+        window = f", the last {task.window} s" if task.window else ""
+        print(
+            f"  task      {task.name}: {task.what} of {' '.join(task.meters)}{window}, {every}{start}, {task.priority}"
+        )
+    print(f"  keeps     {', '.join(f'{kind} {age // DAY} d' for kind, age in config.collection.retention.items())}")
     if config.web:
         print(f"  web       {config.web} (unused: this version has no web UI)")

@@ -1,11 +1,13 @@
 """The daemon's configuration file."""
 
+import os
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 
-from dcu.config import toml, values
+from dcu.config import collection, toml, values
+from dcu.config.collection import ClockSettings, CollectionSettings
 from dcu.config.toml import Table
 from dcu.config.values import Endpoint, Network, PasswordTemplate
 from dcu.dlms import wrapper
@@ -52,20 +54,24 @@ class Settings:
     wired: tuple[WiredSettings, ...]
     families_dir: Path | None
     passwords: dict[str, PasswordTemplate]
+    collection: CollectionSettings
+    clock: ClockSettings
 
 
 def load(path: Path) -> Settings:
     """Raises ConfigError."""
-    top = toml.read(path).only("state_dir", "timezone", "log_level", "dcsap", "web", "modem", "wired", "meters")
+    sections = "dcsap", "web", "modem", "wired", "meters", "collection", "tasks", "retention", "clock"
+    top = toml.read(path).only("state_dir", "timezone", "log_level", *sections)
     top.require("state_dir", '"state", above the first [section]')
     place = partial(_path, path.absolute().parent)
     dcsap = top.section("dcsap").only("listen", "allow")
     meters = top.section("meters").only("families_dir", "passwords")
     passwords = meters.section("passwords")
+    zone = top.value("timezone", values.zone, "UTC")
     return Settings(
         path,
         top.value("state_dir", place, ""),
-        top.value("timezone", values.zone, "UTC"),
+        zone,
         top.choice("log_level", ("debug", "info", "warning", "error"), "info"),
         DcsapSettings(
             dcsap.value("listen", partial(Endpoint.parse, default_port=DCSAP_PORT), "127.0.0.1"),
@@ -76,6 +82,8 @@ def load(path: Path) -> Settings:
         _wired(top.sections("wired")),
         meters.optional("families_dir", place),
         {family: passwords.value(family, PasswordTemplate, "") for family in passwords.names()},
+        collection.collection(top, zone),
+        collection.clock(top.section("clock")),
     )
 
 
@@ -83,7 +91,10 @@ def _path(folder: Path, text: str) -> Path:
     if not text.strip() or "\0" in text:
         raise ValueError("give a path")
     try:
+        os.fsencode(text)
         return folder / Path(text.strip()).expanduser()
+    except UnicodeEncodeError:
+        raise ValueError("the path has letters that this locale cannot spell; set LANG=C.UTF-8") from None
     except RuntimeError:
         raise ValueError(f"{text!r} starts at a home folder that does not exist; give the whole path") from None
 

@@ -5,6 +5,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Callable, Collection
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -139,17 +140,17 @@ class Table:
     def optional(self, key: str, parse: Callable[[str], T]) -> T | None:
         """Text, converted by `parse`, whose ValueError says what is wrong."""
         text = self.get(key, str)
-        return None if text is None else self._parsed(key, parse, text)
+        return None if text is None else self.parsed(key, parse, text)
 
     def value(self, key: str, parse: Callable[[str], T], default: str) -> T:
         text = self.get(key, str)
-        return self._parsed(key, parse, default if text is None else text)
+        return self.parsed(key, parse, default if text is None else text)
 
     def values(self, key: str, parse: Callable[[str], T], default: list[str]) -> tuple[T, ...]:
         texts = self.get(key, list)
         if texts and not all(isinstance(text, str) for text in texts):
             raise self.error(key, "each entry must be text in quotes")
-        return tuple(self._parsed(key, parse, text) for text in (default if texts is None else texts))
+        return tuple(self.parsed(key, parse, text) for text in (default if texts is None else texts))
 
     def choice(self, key: str, choices: Collection[str], default: str) -> str:
         def parse(text: str) -> str:
@@ -158,6 +159,17 @@ class Table:
             return text.strip().lower()
 
         return self.value(key, parse, default)
+
+    def moment(self, key: str, zone: tzinfo) -> datetime | None:
+        """A date and time, in quotes or not. One without an offset is in `zone`."""
+        value = self._values.get(key)
+        try:
+            moment = None if value is None else datetime.fromisoformat(str(value).strip())
+        except ValueError:
+            moment = datetime.min  # noqa: DTZ901
+        if moment and not 1971 <= moment.year <= 2200:
+            raise self.error(key, "write a date and a time, such as 2026-01-01T00:00:00")
+        return moment and (moment.astimezone(zone) if moment.tzinfo else moment.replace(tzinfo=zone))
 
     def section(self, key: str) -> "Table":
         if not isinstance(values := self._values.get(key, {}), dict):
@@ -170,7 +182,7 @@ class Table:
             raise self.error(key, f"write [[{self._prefix}{key}]], in double brackets, above each entry")
         return [Table(self.path, entry, f"{self._prefix}{key}[{n}].") for n, entry in enumerate(entries, 1)]
 
-    def _parsed(self, key: str, parse: Callable[[str], T], text: str) -> T:
+    def parsed(self, key: str, parse: Callable[[str], T], text: str) -> T:
         try:
             return parse(text)
         except ValueError as error:

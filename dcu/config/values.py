@@ -8,6 +8,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
+DAY = 86400
+
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "mo": 61 * DAY // 2}
 _ENDPOINT = re.compile(
     r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?))(?::(\d{1,5}))?", re.ASCII
 )
@@ -48,6 +51,14 @@ def zone(text: str) -> tzinfo:
         return ZoneInfo(text.strip())
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise ValueError(f"{text!r} is not a time zone; write it like Europe/Warsaw, UTC or UTC+01:00") from None
+
+
+def duration(text: str) -> int:
+    """In seconds. A month has 30.5 days."""
+    match = re.fullmatch(r"(\d{1,6}) ?(s|m|min|h|d|mo)", text.strip().lower(), re.ASCII)
+    if not match or not 0 < int(match[1]) * _SECONDS[match[2]] <= 50 * 366 * DAY:
+        raise ValueError(f"{text!r} is not a length of time; write it like 30s, 15m, 6h, 63d or 13mo")
+    return int(match[1]) * _SECONDS[match[2]]
 
 
 def mac_address(text: str) -> bytes:

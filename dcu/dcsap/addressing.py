@@ -26,6 +26,8 @@ NAMES = {
     "billing": Obis(0, 0, 98, 1, 0),
     "event-log": Obis(0, 0, 99, 98, 0),
     "information": numbers.METER_INFORMATION,
+    "profiles": numbers.PROFILES,
+    "status": numbers.STATUS_FLAGS,
     "statistics": numbers.STATISTICS,
     "events": numbers.EVENT_LIST,
 }
@@ -38,6 +40,9 @@ _CLASSES: list[tuple[str, int]] = [
     (r"0-100:0\.0\.3\.", OwnClass.EVENT_LIST),
     (r"0-100:0\.0\.5\.", OwnClass.STATISTICS),
     (r"0-100:64\.0\.0\.", OwnClass.METER_INFORMATION),
+    (r"0-100:160\.0\.1\.", OwnClass.PROFILES),
+    (r"0-100:160\.1\.", ClassId.PROFILE),
+    (r"0-100:0\.99\.", ClassId.REGISTER),
     (r"0-100:(32|63)\.", ClassId.DATA),
     (r"0-\d+:1\.0\.", ClassId.CLOCK),
     (r"[01]-\d+:(98|99)\.", ClassId.PROFILE),

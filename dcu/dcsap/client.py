@@ -15,11 +15,23 @@ from dcu.dcsap import addressing
 from dcu.dcsap.connection import Connection, ConnectionFailed, DcsapError, DcuError
 from dcu.dcsap.framing import Status
 from dcu.dlms import apdu, axdr, units
+from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import Data, TypeMismatch, boolean, i8, octets, printable, u8, u32
+from dcu.dlms.data import NULL, Data, TypeMismatch, boolean, i8, octets, printable, u8, u32
 from dcu.dlms.errors import Refusal
-from dcu.dlms.selection import ByRange, Column
-from dcu.dlms.services import CONFIRMED, HIGH_PRIORITY, Code, Item, Request, Response, Result, Service, code_name
+from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
+from dcu.dlms.services import (
+    CONFIRMED,
+    HIGH_PRIORITY,
+    MAX_MESSAGE,
+    Code,
+    Item,
+    Request,
+    Response,
+    Result,
+    Service,
+    code_name,
+)
 from dcu.dlms.timestamp import DateTime
 from dcu.dlms.units import ScalerUnit
 from dcu.network import describe
@@ -32,6 +44,10 @@ Device = int | str
 _CONNECT_TIMEOUT = 10.0
 _REPLY_MARGIN = 15.0
 _NO_ARGUMENT = i8(0)
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
+_FULL_REPLY = MAX_MESSAGE * 9 // 10
+_EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1971, 2100))
+_LONGEST_PLAIN_ID = 4
 
 
 class AccessRefused(DcuError):
@@ -67,6 +83,8 @@ class Reading:
     data: Data
     scaler: int | None = None
     unit: str = ""
+    scaler_missing: bool = False
+    """The value has a scaler, but the meter would not tell it."""
 
     @property
     def scaled(self) -> Decimal | None:
@@ -77,9 +95,10 @@ class Reading:
 class Client:
     """Made by `connect`. Its calls may run at the same time; an object is named as on the command line."""
 
-    def __init__(self, connection: Connection, timeout: int, urgent: bool) -> None:
+    def __init__(self, connection: Connection, timeout: int, cache: bool, urgent: bool) -> None:
         self._connection = connection
         self._timeout = timeout
+        self._cache = cache
         self._invoke = CONFIRMED | 1 | (HIGH_PRIORITY if urgent else 0)
         self._ids: dict[str, int] = {}
 
@@ -98,10 +117,13 @@ class Client:
         text = str(device).strip()
         if text.lower() == "dcu":
             return CONCENTRATOR
-        if text.isascii() and text.isdigit() and len(text) <= 10 and int(text) <= 0xFFFFFFFF:
+        is_number = text.isascii() and text.isdigit() and len(text) <= 10 and int(text) <= 0xFFFFFFFF
+        if is_number and (isinstance(device, int) or len(text) <= _LONGEST_PLAIN_ID):
             return int(text)
         if text not in self._ids:
             await self.meters()
+        if is_number and text not in self._ids and not text.startswith("0"):  # a few meters have only digits for a name
+            return int(text)
         matches = [text] if text in self._ids else [name for name in self._ids if name.lower() == text.lower()]
         if len(matches) != 1:
             raise DcsapError(Status.EUNKNOWN, f"no meter on the list is called {text!r}")
@@ -121,20 +143,20 @@ class Client:
     async def profile(
         self, device: Device, target: str, start: datetime | None = None, end: datetime | None = None
     ) -> list[list[Reading]]:
-        """A profile's rows, both ends included. A time without a zone is in this machine's."""
+        """A profile's rows, both ends included. A time without a zone is in this machine's.
+
+        For a profile that is still being collected, it waits up to the session's time-out.
+        """
         buffer, device_id = addressing.parse(target), await self.device_id(device)
         try:
-            layout = map(Column.from_data, (await self._get(device_id, replace(buffer, index=3))).as_array())
-            columns = [Item(column.class_id, column.obis, column.attribute) for column in layout]
-            scalers = await self._scalers(device_id, columns)
-            if start or end:
-                bounds = (start or datetime(2000, 1, 1, tzinfo=UTC), end or datetime(2099, 1, 1, tzinfo=UTC))
-                first, last = (octets(DateTime.at(bound.timestamp()).encode()) for bound in bounds)
-                buffer = replace(buffer, selection=ByRange(first, last).to_selection())
-            rows = [row.as_fields(len(columns)) for row in (await self._get(device_id, buffer)).as_array()]
+            columns = list(map(Column.from_data, (await self._get(device_id, replace(buffer, index=3))).as_array()))
+            items = [Item(*column[:3]) for column in columns]
+            first, last = (bound.timestamp() if bound else None for bound in (start, end))
+            rows = await self._rows(device_id, buffer, columns, first, last)
+            scalers = await self._scalers(device_id, buffer, items)
         except TypeMismatch as error:
             raise DcuError(f"{buffer} is not laid out like a profile: {error}") from None
-        return [list(map(_reading, columns, row, scalers)) for row in rows]
+        return [list(map(_reading, items, row, scalers)) for row in rows]
 
     async def set(self, device: Device, target: str, value: Data) -> None:
         item = replace(addressing.parse(target), data=axdr.encode(value))
@@ -158,15 +180,54 @@ class Client:
     async def _get(self, device_id: int, item: Item) -> Data:
         return _value(item, *await self._request(device_id, Service.GET, [item]))
 
-    async def _scalers(self, device_id: int, columns: list[Item]) -> list[ScalerUnit | None]:
+    async def _rows(
+        self, device_id: int, buffer: Item, columns: list[Column], start: float | None, end: float | None
+    ) -> list[tuple[Data, ...]]:
+        key = next((column for column in columns if column.class_id == ClassId.CLOCK), CLOCK_COLUMN)
+        rows: list[tuple[Data, ...]] = []
+        while True:
+            if start or end:
+                first, last = (octets(DateTime.at(bound).encode()) for bound in (start or _EARLIEST, end or _LATEST))
+                buffer = replace(buffer, selection=ByRange(first, last, key=key).to_selection())
+            [result] = await self._request(device_id, Service.GET, [buffer])
+            page = [row.as_fields(len(columns)) for row in _value(buffer, result).as_array()]
+            if not self._cache or len(result.data or b"") < _FULL_REPLY or key not in columns:
+                return rows + page
+            # The reply is full. The next one begins with its last time, since more rows may have that time.
+            latest = page[-1][columns.index(key)]
+            earlier = [row for row in page if row[columns.index(key)] != latest]
+            if not earlier:
+                return rows + page
+            rows, start = rows + earlier, DateTime.decode(latest.as_bytes()).unix()
+
+    async def _scalers(self, device_id: int, buffer: Item, columns: list[Item]) -> list[ScalerUnit | None]:
+        """The cache has those that belong to the profile, which are not always its registers' own."""
+        if self._cache:
+            for entry in (await self._get(device_id, Item(OwnClass.PROFILES, numbers.PROFILES, 3))).as_array():
+                name, scalers = entry.as_fields(2)
+                if name.as_bytes() == bytes(buffer.obis) and len(scalers.as_array()) == len(columns):
+                    return [None if one == NULL else ScalerUnit.from_data(one) for one in scalers.value]
         wanted = list(filter(None, map(_scaler_item, columns)))
         results = iter(await self._request(device_id, Service.GET, wanted) if wanted else ())
         return [_scaler_unit(next(results)) if _scaler_item(column) else None for column in columns]
 
+    async def _exchange_when_possible(self, device_id: int, request: bytes) -> bytes:
+        """EASKLATER means that nothing was done, so the request can be repeated."""
+        loop, pause = asyncio.get_running_loop(), _FIRST_PAUSE
+        deadline = loop.time() + self._timeout
+        while True:
+            try:
+                return await self.exchange(device_id, request)
+            except DcsapError as error:
+                if error.status != Status.EASKLATER or loop.time() + pause > deadline:
+                    raise
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
     async def _request(self, device_id: int, service: Service, items: Sequence[Item]) -> tuple[Result, ...]:
         request = Request(service, self._invoke, tuple(items), with_list=len(items) > 1)
         try:
-            answer = apdu.decode(await self.exchange(device_id, apdu.encode(request)))
+            answer = apdu.decode(await self._exchange_when_possible(device_id, apdu.encode(request)))
         except DecodeError as error:
             raise DcuError(f"the reply is unreadable: {error}") from None
         if isinstance(answer, Refusal):
@@ -200,13 +261,14 @@ async def connect(
         numbers.SESSION_TIMEOUT: u32(math.ceil(timeout)),
         numbers.SESSION_CLIENT: u8(addresses[role]),
         numbers.SESSION_CACHE: boolean(cache),
+        numbers.SESSION_ROW_LIMIT: u32(0),
     }
     async with contextlib.AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT):
                 connection = Connection(*await asyncio.open_connection(host, port))
                 stack.push_async_callback(connection.close)
-                client = Client(connection, math.ceil(timeout), urgent)
+                client = Client(connection, math.ceil(timeout), cache, urgent)
                 await asyncio.gather(*(client.set(CONCENTRATOR, str(obis), value) for obis, value in session.items()))
         except OSError as error:
             raise ConnectionFailed(
@@ -237,7 +299,9 @@ def _scaler_unit(result: Result) -> ScalerUnit | None:
 
 
 def _reading(item: Item, data: Data, scaler: ScalerUnit | None) -> Reading:
-    return Reading(str(item), data, scaler.scaler, scaler.symbol) if scaler else Reading(str(item), data)
+    if scaler is None:
+        return Reading(str(item), data, scaler_missing=_scaler_item(item) is not None)
+    return Reading(str(item), data, scaler.scaler, scaler.symbol)
 
 
 def _meter_info(entry: Data) -> MeterInfo:

@@ -10,10 +10,12 @@ from dcu.dlms import apdu
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.services import Request
 from dcu.meters.association import OutcomeUnknown
+from dcu.meters.job import Unanswered
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.objects.devices import Devices, ask
 from dcu.objects.numbers import CONCENTRATOR, Origin
 from dcu.objects.session import SessionSettings
+from dcu.profiles.queries import NotCachedYet
 from dcu.store.database import StoreError
 from dcu.tasks import Tasks
 
@@ -30,9 +32,11 @@ _BYTES_PER_PLACE = 1024
 _STATUSES: dict[type[Exception], Status] = {
     TimeoutError: Status.ETIMEOUT,
     OutcomeUnknown: Status.ETIMEOUT,
+    Unanswered: Status.ETIMEOUT,
     Deleted: Status.EUNKNOWN,
     Inaccessible: Status.EINACCESSIBLE,
     HandshakeFailed: Status.EHANDSHAKE,
+    NotCachedYet: Status.EASKLATER,
     StoreError: Status.EASKLATER,
 }
 _FAILURES = tuple(_STATUSES)

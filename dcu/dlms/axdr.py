@@ -63,6 +63,19 @@ def join_array(encoded_items: list[bytes]) -> bytes:
     return bytes([Type.ARRAY]) + encode_length(len(encoded_items)) + b"".join(encoded_items)
 
 
+def salvage_array(raw: bytes) -> bytes:
+    """An array that announces more items than it has, with its count put right."""
+    cursor = Cursor(raw)
+    items: list[bytes] = []
+    if cursor.uint() != Type.ARRAY:
+        raise DecodeError("expected an array")
+    announced = cursor.length()
+    while cursor.remaining and len(items) < announced:
+        items.append(take(cursor))
+    cursor.finish()
+    return join_array(items)
+
+
 def decode(raw: bytes) -> Data:
     """The one value that `raw` holds."""
     data, end = decode_at(raw, 0)

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from dcu.dlms import apdu, service_codec
+from dcu.dlms import apdu, axdr, service_codec
 from dcu.dlms.acse import AssociationRequest, AssociationResponse, Diagnostic, Mechanism, Verdict
 from dcu.dlms.apdu import Apdu
+from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.initiate import MIN_PDU, Conformance, InitiateRequest, InitiateResponse, Terms
 from dcu.dlms.services import (
@@ -25,6 +26,8 @@ from dcu.dlms.services import (
 
 MAX_BLOCKS = 16384
 
+_GET_RESPONSE = b"\xc4\x01"
+_OBJECT_LIST = (ClassId.ASSOCIATION, 2)
 _BLOCK_BIT = {Service.SET: Conformance.BLOCK_SET, Service.ACTION: Conformance.BLOCK_ACTION}
 _OUT_OF_STEP = {
     Code.LONG_GET_ABORTED,
@@ -99,6 +102,7 @@ class Transfer:
         self._received_blocks = 0
         self.outgoing: ServiceApdu = request
         self.response: Response | None = None
+        self.truncated = False
         fits = len(service_codec.encode(request)) <= terms.max_pdu
         if fits or Conformance.GENERAL_BLOCK_TRANSFER in terms.conformance:
             return
@@ -111,6 +115,11 @@ class Transfer:
     def takes_effect(self) -> bool:
         """Whether the server carries out a Set or Action once `outgoing` reaches it, or has done so already."""
         return self._request.service is not Service.GET and not self._unsent
+
+    def accept_encoded(self, raw: bytes) -> bool:
+        if raw[:2] == _GET_RESPONSE and raw[3:4] == b"\0":
+            raw = raw[:4] + self._mended(raw[4:])
+        return self.accept(apdu.decode(raw))
 
     def accept(self, reply: Apdu) -> bool:
         """Takes a reply with this request's invoke id, unless it repeats one that was taken before.
@@ -129,6 +138,15 @@ class Transfer:
             case _:
                 return False
         return True
+
+    def _mended(self, value: bytes) -> bytes:
+        """Some meters announce more objects than they list. In any other value that would hide lost data."""
+        request, item = self._request, self._request.items[0]
+        if request.service is not Service.GET or request.with_list or (item.class_id, item.index) != _OBJECT_LIST:
+            return value
+        mended = axdr.salvage_array(value)
+        self.truncated = mended != value
+        return mended
 
     def _next_request_block(self) -> None:
         self._sent_blocks += 1
@@ -151,15 +169,18 @@ class Transfer:
         if len(self._received) > MAX_MESSAGE or self._received_blocks > MAX_BLOCKS:
             raise DecodeError(f"the response has more than {MAX_MESSAGE} bytes or {MAX_BLOCKS} blocks")
         if block.last:
-            self._finish(service_codec.decode_long_results(self._request, bytes(self._received)))
+            self._finish(service_codec.decode_long_results(self._request, self._mended(bytes(self._received))))
         else:
             self.outgoing = ResponseBlockAck(self._request.service, self._request.invoke, block.number)
 
     def _finish(self, response: Response) -> None:
         results, wanted = response.results, len(self._request.items)
-        if results[0].code in _OUT_OF_STEP and not self.takes_effect:
+        is_long_set = self._request.service is Service.SET and self._sent_blocks > 1
+        is_long = self._sent_blocks or self._received_blocks
+        if results[0].code in _OUT_OF_STEP and is_long and (is_long_set or not self.takes_effect):
             raise OutOfStep
-        if not response.with_list and results[0].code != Code.SUCCESS:
+        # A list of Gets that is refused in this way counts as garbled, and so is asked for item by item.
+        if not response.with_list and results[0].code != Code.SUCCESS and self._request.service is not Service.GET:
             results *= wanted  # one refusal for the whole list
         if len(results) != wanted:
             raise DecodeError(f"{len(results)} results answer {wanted} items")

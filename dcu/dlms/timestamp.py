@@ -72,17 +72,20 @@ class DateTime(NamedTuple):
         except ValueError as error:
             raise TypeMismatch(f"the date-time is impossible: {error}") from None
 
+    def passes(self, zone: tzinfo) -> tuple[float, float]:
+        """The first and the last moment at which a clock in `zone` shows this. They differ in the autumn hour."""
+        first, second = (self.local().replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
+        return first, max(first, second)  # in the hour that spring skips, the clock has just not been put forward yet
+
     def unix(self, zone: tzinfo = UTC, sign: DeviationSign | None = DeviationSign.STANDARD) -> float:
         """The moment meant. `zone` counts only if there is no deviation, or no sign to read it with.
 
         A deviation includes daylight saving, so the status bit adds nothing to it. Without a deviation the bit tells
         apart the two passes through the autumn hour.
         """
-        local = self.local()
         if self.deviation is None or sign is None:
             second_pass = self.status is not None and not self.status & ClockStatus.DAYLIGHT_SAVING
-            readings = [local.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1)]
-            return max(readings) if second_pass else min(readings)
+            return self.passes(zone)[second_pass]
         if abs(self.deviation) > _MAX_DEVIATION:
             raise TypeMismatch(f"a deviation of {self.deviation} minutes is impossible")
-        return local.replace(tzinfo=UTC).timestamp() + sign * self.deviation * 60
+        return self.local().replace(tzinfo=UTC).timestamp() + sign * self.deviation * 60

@@ -7,20 +7,22 @@ done to it when, never on how often it was read.
 import bisect
 import contextlib
 import math
-from collections import Counter
 from collections.abc import Callable
-from enum import IntEnum, IntFlag
+from datetime import datetime
+from enum import Flag, IntEnum, auto
 
 from dcu.dlms.cosem import AccessError
-from dcu.dlms.data import Data, enum
+from dcu.dlms.data import Data
 from dcu.dlms.selection import Column
+from dcu.lab.happenings import Happening
 from dcu.lab.household import SLOT, Load, chance
 from dcu.lab.meter_clock import MeterClock
-from dcu.lab.profile import Profile
-from dcu.lab.supply import Limiter, Relay, RelayEvent, RelayState
-from dcu.lab.tariffs import Calendar
+from dcu.lab.profile import DAY, Profile
+from dcu.lab.supply import Limiter, Relay, RelayState
+from dcu.lab.tariffs import TARIFFS, Calendar
 
-_POWER_FACTOR_TANGENT = 0.25
+_REACTIVE_SHARE = 4
+_LAST_SECOND = 59
 
 
 class Quantity(IntEnum):
@@ -32,19 +34,10 @@ class Quantity(IntEnum):
     REACTIVE_EXPORT = 4
 
 
-class StandardEvent(IntEnum):
-    POWER_DOWN = 1
-    POWER_UP = 2
-    CLOCK_SET_FROM = 4
-    CLOCK_SET_TO = 5
-    CALENDAR_ACTIVATED = 9
-    PROFILE_CLEARED = 254
-
-
-class RowStatus(IntFlag):
-    DAYLIGHT_SAVING = 0x08
-    CLOCK_ADJUSTED = 0x20
-    POWER_DOWN = 0x80
+class RowStatus(Flag):
+    DAYLIGHT_SAVING = auto()
+    CLOCK_ADJUSTED = auto()
+    POWER_DOWN = auto()
 
 
 class Instrument:
@@ -53,22 +46,31 @@ class Instrument:
         self.time = installed
         """The true time that it has caught up to."""
         self.powered = True
+        self.running_time = 0
         self.relay = Relay(self._on_switch)
         self.limiter: Limiter | None = None
-        self.calendar = Calendar(clock, lambda: self.log(self.standard_log, StandardEvent.CALENDAR_ACTIVATED))
+        self.calendar = Calendar(clock, lambda: self.record(Happening.CALENDAR_ACTIVATED))
         self.profiles: list[Profile] = []
-        self.standard_log: Profile | None = None
-        self.relay_log: Profile | None = None
-        self.read_column: Callable[[Column], Data]
-        """Set by whoever gives the instrument its objects."""
+        """Those with a period, the load profile first."""
+        self.billing: Profile | None = None
         self.row_status = RowStatus(0)
+        self.shift_to_come = 0
+        """Seconds that the clock is still to lose, at most 59 in each minute."""
+        # Whoever gives the instrument its objects sets these three.
+        self.read_column: Callable[[Column], Data]
+        self.record: Callable[[Happening], None]
+        self.fills_in: Callable[[Profile, bool], bool]
+        """Whether a row that an outage skipped is made afterwards, given whether its day had any power."""
         self._load = load
         self._seed = seed
         self._flags: dict[Profile, RowStatus] = {}
         self._supply_changes: list[int] = []
-        past = int(2e6 + 2e7 * chance(seed, 0)) * 3600
-        self._joules = Counter({(Quantity.ACTIVE_IMPORT, 1): past, (Quantity.ACTIVE_IMPORT, 2): past // 3})
-        self._joules[Quantity.REACTIVE_IMPORT, 1] = past // 4
+        self._off_since = 0
+        past = int(2e6 + 2e7 * chance(seed, 0))
+        self._joules = {quantity: [0] * len(TARIFFS) for quantity in Quantity}
+        self._joules[Quantity.ACTIVE_IMPORT][:2] = past * 3600, past * 1200
+        self._joules[Quantity.REACTIVE_IMPORT][0] = past * 900
+        self._at_last_capture = {quantity: sum(joules) for quantity, joules in self._joules.items()}
 
     @property
     def meter_time(self) -> int:
@@ -89,8 +91,12 @@ class Instrument:
 
     def watt_hours(self, quantity: Quantity, tariff: int = 0) -> int:
         """Tariff 0 is the total."""
-        counted = (joules for (kind, rate), joules in self._joules.items() if kind is quantity and tariff in (0, rate))
-        return sum(joules // 3600 for joules in counted)
+        joules = self._joules[quantity]
+        return joules[tariff - 1] // 3600 if tariff else sum([each // 3600 for each in joules])
+
+    def joules_in_period(self, quantity: Quantity) -> int:
+        """Since the load profile's last row."""
+        return sum(self._joules[quantity]) - self._at_last_capture[quantity]
 
     def drawn_at(self, slot: int) -> int:
         """The power that went through the meter as that quarter hour began."""
@@ -105,50 +111,88 @@ class Instrument:
             self._step(until)
 
     def set_power(self, on: bool) -> None:
-        if on != self.powered:
-            self.powered = on
-            self._note_supply()
-            self._flag(RowStatus.POWER_DOWN)
-            self.log(self.standard_log, StandardEvent.POWER_UP if on else StandardEvent.POWER_DOWN)
+        if on == self.powered:
+            return
+        self.powered = on
+        self._note_supply()
+        self._flag(RowStatus.POWER_DOWN)
+        if on:
+            self._fill_in(self._off_since, self.meter_time)
+        self._off_since = self.meter_time
+        self.record(Happening.POWER_UP if on else Happening.POWER_DOWN)
 
     def set_clock(self, time: int) -> None:
-        self.log(self.standard_log, StandardEvent.CLOCK_SET_FROM)
+        self.record(Happening.CLOCK_SET_FROM)
         self.clock.offset = time - self.time
-        self.log(self.standard_log, StandardEvent.CLOCK_SET_TO)
+        self.record(Happening.CLOCK_SET_TO)
         self._flag(RowStatus.CLOCK_ADJUSTED)
 
-    def log(self, log: Profile | None, code: int) -> None:
-        if log is not None:
-            log.add(self.meter_time, enum(code))
+    def shift_clock(self, seconds: int) -> None:
+        """Forwards at once. Backwards bit by bit, so that no minute comes twice."""
+        self.record(Happening.CLOCK_SHIFTED)
+        self._flag(RowStatus.CLOCK_ADJUSTED)
+        self.clock.offset += max(seconds, 0)
+        self.shift_to_come += max(-seconds, 0)
 
     def _step(self, until: int) -> None:
         """Goes on to the next moment at which anything may change."""
-        now, watts = self.meter_time, self.watts
-        grid = math.gcd(SLOT, *(profile.period for profile in self.profiles))
-        seconds = min(until - self.time, SLOT - self.time % SLOT, grid - now % grid)
+        now, watts, grid = self.meter_time, self.watts, self._grid
         limiter = self.limiter if self.relay.can_trip else None
-        for moment in (self.calendar.due, self.limiter and self.limiter.next_change(now, watts if limiter else 0)):
-            if moment:
-                seconds = min(seconds, max(moment - now, 1))
-        tariff = self.tariff
-        self._joules[Quantity.ACTIVE_IMPORT if watts > 0 else Quantity.ACTIVE_EXPORT, tariff] += abs(watts) * seconds
+        moments = (
+            now + until - self.time,
+            now + SLOT - self.time % SLOT,
+            now + grid - now % grid,
+            self.calendar.due,
+            self.limiter.next_change(now, watts if limiter else 0) if self.limiter else None,
+            self.shift_to_come and now + (_LAST_SECOND - now - 1) % 60 + 1,
+        )
+        seconds = max(min(filter(None, moments)) - now, 1)
+        active = Quantity.ACTIVE_IMPORT if watts > 0 else Quantity.ACTIVE_EXPORT
         reactive = Quantity.REACTIVE_IMPORT if watts > 0 else Quantity.REACTIVE_EXPORT
-        self._joules[reactive, tariff] += round(abs(watts) * _POWER_FACTOR_TANGENT) * seconds
+        tariff = self.tariff - 1
+        self._joules[active][tariff] += abs(watts) * seconds
+        self._joules[reactive][tariff] += abs(watts) // _REACTIVE_SHARE * seconds
         self.time += seconds
-        if limiter and limiter.is_due(self.meter_time):
+        self.running_time += seconds
+        now += seconds
+        if limiter and limiter.is_due(now):
             self.relay.trip()
         self._activate_calendar_if_due()
-        if self.meter_time % grid == 0:
-            self._capture()
+        if now % grid == 0:
+            self._capture(now, lambda _: True)
+        if self.shift_to_come and now % 60 == _LAST_SECOND:
+            step = min(self.shift_to_come, _LAST_SECOND)
+            self.clock.offset -= step
+            self.shift_to_come -= step
 
-    def _capture(self) -> None:
-        local = self.clock.local(self.meter_time)
+    @property
+    def _grid(self) -> int:
+        return math.gcd(SLOT, *[profile.period for profile in self.profiles])
+
+    def _capture(self, time: int, wanted: Callable[[Profile], bool]) -> None:
+        local = self.clock.local(time)
         since_midnight = local.hour * 3600 + local.minute * 60
-        for profile in self.profiles:
-            if since_midnight % profile.period == 0:
-                summer = RowStatus.DAYLIGHT_SAVING if local.dst() else RowStatus(0)
-                self.row_status = self._flags.pop(profile, RowStatus(0)) | summer
-                profile.add(self.meter_time, *map(self.read_column, profile.columns))
+        due = [profile for profile in self.profiles if since_midnight % profile.period == 0]
+        if self.billing and (local.day, since_midnight) == (1, 0):
+            due.append(self.billing)
+        for profile in filter(wanted, due):
+            self.row_status = self._flags.pop(profile, RowStatus(0))
+            if local.dst():
+                self.row_status |= RowStatus.DAYLIGHT_SAVING
+            profile.add(time, *map(self.read_column, profile.columns))
+            if profile is self.profiles[0]:
+                self._at_last_capture = {quantity: sum(joules) for quantity, joules in self._joules.items()}
+
+    def _fill_in(self, off: int, on: int) -> None:
+        def day(time: int) -> datetime:
+            return self.clock.local(time).replace(hour=0, minute=0, second=0)
+
+        grid = self._grid
+        for time in range(max(off, on - 400 * DAY) // grid * grid + grid, on + 1, grid):
+            had_power = day(time - 1) in (day(off), day(on))
+            self._flag(RowStatus.POWER_DOWN)
+            self._capture(time, lambda profile: self.fills_in(profile, had_power))  # noqa: B023 (called at once)
+        self._flag(RowStatus.POWER_DOWN)
 
     def _activate_calendar_if_due(self) -> None:
         if self.powered and self.calendar.due is not None and self.calendar.due <= self.meter_time:
@@ -159,8 +203,8 @@ class Instrument:
         for profile in self.profiles:
             self._flags[profile] = self._flags.get(profile, RowStatus(0)) | status
 
-    def _on_switch(self, event: RelayEvent) -> None:
-        self.log(self.relay_log, event)
+    def _on_switch(self, happening: Happening) -> None:
+        self.record(happening)
         self._note_supply()
 
     def _note_supply(self) -> None:

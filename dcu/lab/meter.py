@@ -11,11 +11,11 @@ from dcu.dlms.data import NULL, Data, array, enum, i8, octets, structure, u8, u1
 from dcu.dlms.selection import Column
 from dcu.dlms.server import Association
 from dcu.dlms.services import Code, Item, Request, Result, Service
-from dcu.lab import energa
-from dcu.lab.energa import Make
+from dcu.lab.happenings import Happening
 from dcu.lab.household import Load
 from dcu.lab.instrument import Instrument
 from dcu.lab.meter_clock import MeterClock
+from dcu.lab.models.base import PUBLIC, Model
 from plc.modem import Datagram
 
 SERVER_ADDRESS = 1
@@ -27,37 +27,31 @@ LOCK_OUT_TIME = 3600
 class SimulatedMeter:
     """It holds one association at a time, forgets an idle one, and locks out a client that keeps guessing."""
 
-    def __init__(
-        self, name: str, make: Make, load: Load, clock: Clock, installed: int, *, has_relay: bool = True
-    ) -> None:
+    def __init__(self, name: str, model: type[Model], load: Load, clock: Clock, installed: int) -> None:
         dice = random.Random(name)
         self.name = name
         self.serial = name.encode()
         self.mac = b"\x02\x00" + int(name[-8:]).to_bytes(4)
         self.relay: bytes | None = None
-        self.policies = energa.policies(name, make)
-        self.display: list[bytes] = []
         self.on_command: Callable[[int, Service, Item], None] = lambda _time, _service, _item: None
         """Told of each Set and Action that is carried out."""
         self._clock = clock
-        self._now = installed
-        self._client = energa.PUBLIC
+        self._client = PUBLIC
         self._association: Association | None = None
         self._last_request = 0.0
         self._bad_passwords = 0
         self._locked_until = -math.inf
-        meter_clock = MeterClock(energa.ZONE, dice.randint(-12, 12))
+        meter_clock = MeterClock(model.zone, dice.randint(-12, 12), model.sign)
         self._instrument = Instrument(load, meter_clock, installed, dice.getrandbits(64))
         self._instrument.read_column = self._read_column
         self.drawn_at = self._instrument.drawn_at
-        timeless = [
-            *energa.identity(name, make),
-            energa.clock(self._instrument, lambda: self._now),
-            CosemObject(ClassId.ASSOCIATION, CURRENT_ASSOCIATION, {2: Attribute(self._object_list)}),
-        ]
+        self.model = model(name, self._instrument, self._can_capture)
+        self.policies = self.model.policies()
+        association = CosemObject(ClassId.ASSOCIATION, CURRENT_ASSOCIATION, {2: Attribute(self._object_list)})
+        timeless = [*self.model.identity(), association]
         self._timeless = {entry.obis for entry in timeless}
-        household = energa.household(self._instrument, self.display) if has_relay else []
-        self.objects = ObjectTable([*timeless, *energa.metering(self._instrument), *household])
+        self.objects = ObjectTable([*timeless, self.model.clock(), *self.model.metering()])
+        self.model.record(Happening.POWER_UP)
 
     @property
     def powered(self) -> bool:
@@ -77,7 +71,6 @@ class SimulatedMeter:
 
     def carry_out(self, time: int, service: Service, item: Item) -> Result:
         """Without regard to rights."""
-        self._now = time
         # Catching up takes a while, and thousands of meters are asked for their names as the lab starts.
         if service is not Service.GET or item.obis not in self._timeless:
             self._instrument.advance(time)
@@ -95,7 +88,7 @@ class SimulatedMeter:
             self._association = None
         held = self._association if self._association and self._association.is_open else None
         association = held if held and client == self._client else Association(self.policies[client])
-        locked_out = now < self._locked_until and client != energa.PUBLIC
+        locked_out = now < self._locked_until and client != PUBLIC
         outcome = association.receive(raw, admit=not (held or locked_out))
         if association.is_open:
             self._association, self._client, self._last_request = association, client, now
@@ -112,12 +105,16 @@ class SimulatedMeter:
         if not self.objects.find(item.class_id, item.obis):
             other_class = any(entry.obis == item.obis for entry in self.objects)
             return Result(Code.OBJECT_CLASS_INCONSISTENT if other_class else Code.OBJECT_UNDEFINED)
-        if not energa.permits(self._client, service, item):
+        if not self.model.permits(self._client, service, item):
             return Result(Code.READ_WRITE_DENIED)
         result = self.carry_out(time, service, item)
         if service is not Service.GET and result.code == Code.SUCCESS:
             self.on_command(time, service, item)
         return result
+
+    def _can_capture(self, column: Column) -> bool:
+        source = self.objects.find(column.class_id, column.obis)
+        return source is not None and column.class_id in (ClassId.DATA, ClassId.REGISTER) and column.attribute == 2
 
     def _read_column(self, column: Column) -> Data:
         source = self.objects.find(column.class_id, column.obis)
@@ -128,7 +125,7 @@ class SimulatedMeter:
     def _object_list(self) -> Data:
         def entry(target: CosemObject) -> Data:
             def may(service: Service, index: int) -> bool:
-                return energa.permits(self._client, service, Item(target.class_id, target.obis, index))
+                return self.model.permits(self._client, service, Item(target.class_id, target.obis, index))
 
             def mode(index: int) -> int:
                 writable = index in target.attributes and target.attributes[index].write is not None
@@ -139,5 +136,7 @@ class SimulatedMeter:
             version = u8(int(target.class_id in (ClassId.PROFILE, ClassId.ASSOCIATION)))
             return structure(u16(target.class_id), version, octets(bytes(target.obis)), structure(attributes, methods))
 
-        visible = (t for t in self.objects if energa.permits(self._client, Service.GET, Item(t.class_id, t.obis, 1)))
+        visible = (
+            t for t in self.objects if self.model.permits(self._client, Service.GET, Item(t.class_id, t.obis, 1))
+        )
         return array(map(entry, visible))

@@ -1,7 +1,7 @@
 """A meter's own clock, which is never quite right."""
 
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
 
 from dcu.dlms.data import Data, TypeMismatch, octets
 from dcu.dlms.timestamp import DateTime, DeviationSign
@@ -28,6 +28,10 @@ class MeterClock:
         if DateTime.decode(data.as_bytes()).year not in _YEARS:
             raise TypeMismatch("the year is out of range")
         return self.read(data)
+
+    def wall(self, time: int) -> int:
+        """The wall-clock reading, counted like Unix time."""
+        return int(self.local(time).replace(tzinfo=UTC).timestamp())
 
     def local(self, time: int) -> datetime:
         return datetime.fromtimestamp(time, self.zone)

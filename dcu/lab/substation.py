@@ -6,15 +6,25 @@ from functools import partial
 from pathlib import Path
 
 from dcu.clock import Clock
-from dcu.lab import energa
 from dcu.lab.household import Household
 from dcu.lab.journal import Journal
 from dcu.lab.meter import SimulatedMeter
+from dcu.lab.models.base import Model
+from dcu.lab.models.energa import BALANCING_NAME, Energa
+from dcu.lab.models.idis import Idis
+from dcu.lab.models.spodes import Spodes
 from dcu.lab.tcp_port import TcpPort
 from plc.emulator.line import PowerLine, Timing
 from plc.emulator.prime_modem import PrimeEmulator
 
 MAX_METERS = 2000
+FAMILIES: dict[str, list[type[Model]]] = {
+    "energa": [Energa],
+    "idis": [Idis],
+    "spodes": [Spodes],
+    "mixed": [Energa, Idis, Spodes, Energa],
+}
+"""The models that a line's meters have in turn."""
 
 _CABLE_LOSS = 0.03
 _SWITCH_EVERY = 8
@@ -29,6 +39,7 @@ class Plan:
     installed: int
     """When the meters began to record."""
     seed: int = 0
+    family: str = "energa"
     balancing_port: int = 0
 
 
@@ -54,8 +65,7 @@ class Substation:
         self.modem = PrimeEmulator(self.line, folder / "modem", max_nodes=MAX_METERS)
         self.households = _households(plan, clock)
         self.line.stations = {meter.mac: meter for meter in self.households}
-        make, feeder = energa.BALANCING_MAKE, _Feeder(self.households)
-        self.balancing = SimulatedMeter(f"{make.code}2030000000", make, feeder, clock, plan.installed, has_relay=False)
+        self.balancing = SimulatedMeter(BALANCING_NAME, Energa, _Feeder(self.households), clock, plan.installed)
         self.balancing_port = TcpPort(self.balancing, plan.balancing_port)
         self.meters = {meter.name: meter for meter in (self.balancing, *self.households)}
         self._journal = Journal(folder / "lab-journal.jsonl")
@@ -95,13 +105,13 @@ class Substation:
 
 def _households(plan: Plan, clock: Clock) -> list[SimulatedMeter]:
     """Every eighth meter can relay for later ones, so the first eight are all within the modem's own reach."""
-    dice = random.Random(plan.seed)
+    dice, models = random.Random(plan.seed), FAMILIES[plan.family]
     switches: list[list[bytes]] = [[] for _ in _LEVEL_SHARES]
     meters = []
     for number in range(1, plan.meters + 1):
-        make = energa.MAKES[(number - 1) % len(energa.MAKES)]
-        load = Household(f"{plan.seed}/{number}", energa.ZONE)
-        meter = SimulatedMeter(f"{make.code}203{number:07d}", make, load, clock, plan.installed)
+        model = models[(number - 1) % len(models)]
+        load = Household(f"{plan.seed}/{number}", model.zone)
+        meter = SimulatedMeter(model.name_for(number), model, load, clock, plan.installed)
         [level] = dice.choices(range(len(_LEVEL_SHARES)), _LEVEL_SHARES)
         while level and not switches[level - 1]:
             level -= 1

@@ -8,6 +8,7 @@ from dcu.dlms.data import Data, array, boolean, enum, i8, octets, structure, u16
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code
 from dcu.dlms.timestamp import DateTime
+from dcu.lab.happenings import Happening
 from dcu.lab.meter_clock import MeterClock
 
 IMPORT_POWER = Obis(1, 0, 1, 7, 0)
@@ -23,15 +24,8 @@ class RelayState(IntEnum):
     READY = 2
 
 
-class RelayEvent(IntEnum):
-    READY = 59
-    REMOTE_DISCONNECT = 62
-    REMOTE_CONNECT = 63
-    LOCAL_DISCONNECT = 64
-
-
 class Relay:
-    def __init__(self, on_switch: Callable[[RelayEvent], None]) -> None:
+    def __init__(self, on_switch: Callable[[Happening], None]) -> None:
         self._on_switch = on_switch
         self._mode = 2
         self.state = RelayState.CONNECTED
@@ -41,7 +35,7 @@ class Relay:
         return self.state is RelayState.CONNECTED and self._mode != _ALWAYS_ON
 
     def trip(self) -> None:
-        self._switch(RelayState.READY, RelayEvent.LOCAL_DISCONNECT)
+        self._switch(RelayState.READY, Happening.LOCAL_DISCONNECT)
 
     def cosem(self) -> CosemObject:
         attributes = {
@@ -55,16 +49,16 @@ class Relay:
     def _disconnect(self, _: Data) -> None:
         if self._mode == _ALWAYS_ON:
             raise AccessError(Code.READ_WRITE_DENIED)
-        self._switch(RelayState.DISCONNECTED, RelayEvent.REMOTE_DISCONNECT)
+        self._switch(RelayState.DISCONNECTED, Happening.REMOTE_DISCONNECT)
 
     def _reconnect(self, _: Data) -> None:
         """Succeeds without effect unless the relay is disconnected; after a trip, disconnect first."""
         if self.state is RelayState.DISCONNECTED and self._mode in _MODES_THAT_RECONNECT:
-            self._switch(RelayState.CONNECTED, RelayEvent.REMOTE_CONNECT)
+            self._switch(RelayState.CONNECTED, Happening.REMOTE_CONNECT)
         elif self.state is RelayState.DISCONNECTED:
-            self._switch(RelayState.READY, RelayEvent.READY)
+            self._switch(RelayState.READY, Happening.RELAY_READY)
 
-    def _switch(self, state: RelayState, event: RelayEvent) -> None:
+    def _switch(self, state: RelayState, event: Happening) -> None:
         if state is not self.state:
             self.state = state
             self._on_switch(event)

@@ -29,6 +29,10 @@ class Silence(Exception):
     """No answer came."""
 
 
+class GaveWay(Exception):
+    """Background work has stopped between two round trips, because somebody is waiting for the same meter."""
+
+
 @dataclass(slots=True)
 class Errand:
     """One request on its way, over however many round trips."""
@@ -50,11 +54,19 @@ class Channel:
         self._inbox: deque[bytes] = deque(maxlen=_INBOX)
         self._arrived = asyncio.Event()
         self._closed = False
+        self._wanted = False
+        self._queueing: asyncio.Timeout | None = None
         link.on_apdu = self._on_apdu
 
     def close(self) -> None:
         self._closed = True
         self._arrived.set()
+
+    def set_wanted(self, wanted: bool) -> None:
+        """While the meter is wanted, background errands give way."""
+        self._wanted = wanted
+        if wanted and self._queueing and not self._queueing.expired():
+            self._queueing.reschedule(asyncio.get_running_loop().time())
 
     async def round_trip(
         self,
@@ -69,8 +81,6 @@ class Channel:
 
         Raises Silence, NotSent, and whatever `read` raises.
         """
-        self._inbox.clear()
-        self._listening_to = errand.client
         try:
             for attempt in range(1, 2 if takes_effect else tries + 1):
                 answer = await self._try(errand, packets, read, takes_effect, _LONG_WAIT if takes_effect else attempt)
@@ -129,37 +139,57 @@ class Channel:
         self, errand: Errand, packets: list[bytes], read: Callable[[bytes], T | None], takes_effect: bool, stretch: int
     ) -> T | Refusal | None:
         loop, link = asyncio.get_running_loop(), self.link
-        await link.line.enter(Ticket(errand.priority))
+        ticket = Ticket(errand.priority)
+        await self._enter_line(ticket, can_give_way=errand.priority.is_background and not errand.committed)
         with contextlib.ExitStack() as on_exit:
             turn = on_exit.enter_context(contextlib.ExitStack())
-            turn.callback(link.line.leave)
+            turn.callback(link.line.leave, ticket)
             if self._closed:
                 raise NotSent("the link is down")
+            if self._listening_to is None:
+                self._inbox.clear()
+                self._listening_to = errand.client
             began, answer, confirmed = loop.time(), None, True
+            in_doubt = self.history.in_doubt(began)
             try:
                 for packet in packets:
                     confirmed = await link.send(errand.client, packet)
                 errand.committed |= takes_effect
                 on_exit.callback(loop.call_later(link.patience if confirmed else 0, turn.close).cancel)
                 wait = link.reply_timeout * stretch if confirmed or takes_effect else link.patience
-                answer, doubtful = await self._await_answer(read, wait)
+                answer, doubtful = await self._await_answer(read, wait, in_doubt)
             except (asyncio.CancelledError, DecodeError):
                 self.history.unanswered(errand.invoke_id, loop.time())
                 raise
-            if answer is None or doubtful:
+            if answer is None:
                 self.history.unanswered(errand.invoke_id, loop.time())
+            elif doubtful:
+                self.history.set_aside(errand.invoke_id, loop.time())
             else:
                 self.history.round_trip = loop.time() - began
             # A refusal that may be an old one does not show that a command was refused.
             return None if doubtful and errand.committed else answer
 
-    async def _await_answer(self, read: Callable[[bytes], T | None], wait: float) -> tuple[T | Refusal | None, bool]:
+    async def _enter_line(self, ticket: Ticket, *, can_give_way: bool) -> None:
+        if can_give_way and self._wanted:
+            raise GaveWay
+        try:
+            async with asyncio.timeout(None) as queueing:
+                self._queueing = queueing if can_give_way else None
+                await self.link.line.enter(ticket)
+        except TimeoutError:
+            raise GaveWay from None
+        finally:
+            self._queueing = None
+
+    async def _await_answer(
+        self, read: Callable[[bytes], T | None], wait: float, in_doubt: bool
+    ) -> tuple[T | Refusal | None, bool]:
         """The answer, and whether it is in doubt.
 
         A refusal has no invoke id. While an earlier request may still be answered, one counts only if nothing better
         comes.
         """
-        loop = asyncio.get_running_loop()
         held = None
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(wait):
@@ -168,7 +198,7 @@ class Channel:
                         self._arrived.clear()
                         await self._arrived.wait()
                     elif refusal := _refusal(raw := self._inbox.popleft()):
-                        if not self.history.in_doubt(loop.time()):
+                        if not in_doubt:
                             return refusal, False
                         held = refusal
                     elif (answer := read(raw)) is not None:

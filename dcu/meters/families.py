@@ -4,11 +4,15 @@ import re
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from enum import StrEnum, auto
+from functools import reduce
+from operator import or_
 from pathlib import Path
+from typing import NamedTuple
 
 from dcu.config import toml, values
+from dcu.config.collection import Kind
 from dcu.config.settings import Settings, WiredSettings
-from dcu.config.toml import ConfigError
+from dcu.config.toml import ConfigError, Table
 from dcu.config.values import PasswordTemplate
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance
 from dcu.dlms.obis import Obis
@@ -17,6 +21,7 @@ from dcu.dlms.timestamp import DeviationSign
 GENERIC = "generic"
 MAX_LIST_ITEMS = 16
 
+_NOTHING = Conformance(0)
 _SIGNS = {"standard": DeviationSign.STANDARD, "reversed": DeviationSign.REVERSED, "none": None}
 
 
@@ -34,7 +39,10 @@ class Client:
     address: int
     password: bytes | None = field(default=None, repr=False)
     conformance: Conformance = USUAL_CONFORMANCE
+    assumed: Conformance = _NOTHING
+    """Services that are used even if the meter does not grant them."""
     idle_timeout: float = 60
+    releases: bool = True
 
 
 PUBLIC_CLIENT = Client(16)
@@ -42,26 +50,61 @@ PUBLIC_CLIENT = Client(16)
 
 
 @dataclass(frozen=True, slots=True)
+class TimeRules:
+    zone: tzinfo
+    sign: DeviationSign | None
+    correction: str
+    max_correction: int
+    correction_interval: int
+
+
+@dataclass(frozen=True, slots=True)
+class ProfileRules:
+    by_kind: dict[Kind, tuple[Obis, ...]]
+    """For instantaneous values these are registers, not profiles."""
+    scalers: dict[Obis, Obis]
+    selective_access: bool
+    range_step: int
+    null_repeats_value: bool
+    status_column: Obis | None
+    clock_adjusted_mask: int
+
+    def kind_of(self, obis: Obis) -> Kind:
+        return next((kind for kind, members in self.by_kind.items() if obis in members), Kind.OTHER)
+
+
+class _ClientRule(NamedTuple):
+    address: int
+    authentication: str
+    """LLS is used only if the family has a password."""
+
+
+@dataclass(frozen=True, slots=True)
 class Family:
     name: str
     pattern: re.Pattern[str] | None
-    addresses: dict[Role, int]
+    clients: dict[Role, _ClientRule]
+    collect_as: Role
     password: PasswordTemplate | None
     conformance: Conformance
+    assumed: Conformance
     max_list_items: int
     idle_timeout: int
-    zone: tzinfo
-    sign: DeviationSign | None
+    releases: bool
     firmware_version: Obis | None
     image_transfer: Obis | None
+    time: TimeRules
+    profiles: ProfileRules
 
     def client(self, role: Role, name: bytes, wired: WiredSettings | None = None) -> Client | None:
         """None if the family has no client in that role."""
-        address = self.addresses.get(role)
-        password = self.password.for_meter(name) if self.password and role is not Role.PUBLIC else None
+        if role not in self.clients:
+            return None
+        address, authentication = self.clients[role]
+        password = self.password.for_meter(name) if self.password and authentication != "none" else None
         if wired and role is Role.MANAGEMENT:
             address, password = wired.client or address, wired.password or password
-        return None if address is None else Client(address, password, self.conformance, self.idle_timeout)
+        return Client(address, password, self.conformance, self.assumed, self.idle_timeout, self.releases)
 
 
 class Families:
@@ -100,25 +143,73 @@ def _pattern(text: str) -> re.Pattern[str]:
         raise ValueError(f"not a regular expression: {error}") from None
 
 
+def _service(text: str) -> Conformance:
+    names = {str(service.name).lower(): service for service in Conformance}
+    if text not in names:
+        raise ValueError(f"{text!r} is not a service; {toml.suggest(text, names)}")
+    return names[text]
+
+
 def _load(name: str, path: Path, default_zone: tzinfo) -> Family:
-    top = toml.read(path).only("match", "password", "clients", "services", "time", "objects")
-    clients = top.section("clients").only(*Role)
-    clients.require(Role.MANAGEMENT, "1")
-    services = top.section("services").only("max_list_items", "idle_timeout", "general_block_transfer")
-    time = top.section("time").only("zone", "deviation")
+    top = toml.read(path).only("match", "password", "collect_as", "clients", "services", "time", "objects", "profiles")
+    clients = _clients(top.section("clients"))
+    services = top.section("services").only("max_list_items", "idle_timeout", "release", "offer", "avoid", "assume")
     objects = top.section("objects").only("firmware_version", "image_transfer")
-    general_blocks = services.flag("general_block_transfer", False)
+    offer, avoid, assume = (
+        reduce(or_, services.values(key, _service, []), _NOTHING) for key in ("offer", "avoid", "assume")
+    )
     return Family(
         name,
         top.optional("match", _pattern),
-        {Role.PUBLIC: PUBLIC_CLIENT.address}
-        | {Role(role): clients.number(role, 0, 1, 127) for role in clients.names()},
+        clients,
+        Role(top.choice("collect_as", list(clients), Role.MANAGEMENT)),
         top.optional("password", PasswordTemplate),
-        USUAL_CONFORMANCE | Conformance.GENERAL_BLOCK_TRANSFER if general_blocks else USUAL_CONFORMANCE,
+        (USUAL_CONFORMANCE | offer) & ~avoid,
+        assume,
         services.number("max_list_items", 1, 1, MAX_LIST_ITEMS),
         services.number("idle_timeout", 120, 1, 86400),
-        time.optional("zone", values.zone) or default_zone,
-        _SIGNS[time.choice("deviation", _SIGNS, "standard")],
+        services.flag("release", True),
         objects.optional("firmware_version", Obis.parse),
         objects.optional("image_transfer", Obis.parse),
+        _time_rules(top.section("time"), default_zone),
+        _profile_rules(top.section("profiles")),
+    )
+
+
+def _clients(table: Table) -> dict[Role, _ClientRule]:
+    table.only(*Role).require(Role.MANAGEMENT, "{ address = 1 }")
+    rules = {Role.PUBLIC: _ClientRule(PUBLIC_CLIENT.address, "none")}
+    for role in map(Role, table.names()):
+        client = table.section(role).only("address", "authentication")
+        client.require("address", "1")
+        authentication = client.choice("authentication", ("none", "lls"), "none" if role is Role.PUBLIC else "lls")
+        rules[role] = _ClientRule(client.number("address", 0, 1, 127), authentication)
+    return rules
+
+
+def _time_rules(table: Table, default_zone: tzinfo) -> TimeRules:
+    table.only("zone", "deviation", "correction", "max_correction", "correction_interval")
+    correction = table.choice("correction", ("none", "set", "shift"), "none")
+    longest = 900 if correction == "shift" else 10**9
+    return TimeRules(
+        table.optional("zone", values.zone) or default_zone,
+        _SIGNS[table.choice("deviation", _SIGNS, "standard")],
+        correction,
+        table.number("max_correction", longest, 1, longest),
+        table.number("correction_interval", 3600, 60, 366 * 86400),
+    )
+
+
+def _profile_rules(table: Table) -> ProfileRules:
+    kinds = [kind for kind in Kind if kind is not Kind.OTHER]
+    quirks = "selective_access", "range_step", "null_repeats_value", "status_column", "clock_adjusted_mask"
+    scalers = table.only(*kinds, *quirks, "scalers").section("scalers")
+    return ProfileRules(
+        {kind: table.values(kind, Obis.parse, []) for kind in kinds},
+        {scalers.parsed(key, Obis.parse, key): scalers.value(key, Obis.parse, "") for key in scalers.names()},
+        table.flag("selective_access", True),
+        table.number("range_step", 1, 1, 3600),
+        table.flag("null_repeats_value", False),
+        table.optional("status_column", Obis.parse),
+        table.number("clock_adjusted_mask", 0, 0, 0xFFFFFFFF),
     )

@@ -3,20 +3,21 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from dcu.clock import Clock
-from dcu.meters.association import Association
+from dcu.meters.association import NAME_REQUEST, Association
 from dcu.meters.channel import Channel
 from dcu.meters.families import PUBLIC_CLIENT, Client, Role
 from dcu.meters.gate import Priority
 from dcu.meters.history import History
+from dcu.meters.job import Unanswered
 from dcu.meters.link import Link, Medium
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.meters.registry import Full, Registry
-from dcu.meters.survey import NAME_REQUEST, Unidentified, name_in, read_name, survey
+from dcu.meters.survey import Unidentified, read_name, survey
 from dcu.tasks import Tasks
-from plc.modem import NotSent
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,7 @@ GRACE = 60.0
 
 _ADMITTED_AT_ONCE = 4
 _SURVEY_PATIENCE = 2.0
+_MOST_REPORTS = 4
 _FIRST_RETRY, _LONGEST_RETRY = 5.0, 900.0
 _SAVE_INTERVAL = 6 * 3600.0
 
@@ -54,7 +56,9 @@ class Fleet:
         self._contacts: dict[Link, _Contact] = {}
         self._in_grace: dict[Meter, asyncio.TimerHandle] = {}
         self._refused: set[str] = set()
-        self._reported: dict[str, str] = {}
+        self.on_reachable: Callable[[Meter], None] = lambda _: None
+        self._reported: dict[str, set[str]] = {}
+        self._hung_up: set[str] = set()
         self._admissions = {medium: asyncio.Semaphore(_ADMITTED_AT_ONCE) for medium in Medium}
 
     async def run(self) -> None:
@@ -82,6 +86,11 @@ class Fleet:
     def link_down(self, link: Link, *, device_gone: bool) -> None:
         contact = self._contacts.pop(link)
         contact.association.channel.close()
+        if link.wired and contact.task and not contact.task.done():
+            # Some meters hang up on the public client, or on its release. Next time the other client goes first.
+            self._hung_up ^= {link.location}
+            if not contact.meter:
+                self._report(link.location, "the connection ended before it gave its name")
         contact.start(None)
         if device_gone:
             self._reported.pop(link.location, None)
@@ -105,6 +114,7 @@ class Fleet:
         if meter.link:
             contact = self._contacts[meter.link]
             contact.start(None)
+            contact.association.channel.close()
             contact.meter = None
             meter.attach(None)
         self._registry.delete(meter)
@@ -117,16 +127,15 @@ class Fleet:
         if not meter.link:
             meter.record.serial = b""
         elif meter.record.present:
-            self._contacts[meter.link].start(self._tasks.spawn(self._verify(meter, meter.link)))
+            self._contacts[meter.link].start(self._tasks.spawn(self._verify(meter)))
         self._registry.save(meter)
 
-    async def _verify(self, meter: Meter, link: Link) -> None:
-        with contextlib.suppress(Unidentified, HandshakeFailed, NotSent):
-            if name_in(await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.REQUESTED)) != meter.record.name:
-                meter.record.serial = b""
-                await link.disconnect()  # it comes back as a stranger, and is admitted under its real name
-                return
-        await self._survey(meter, Priority.REQUESTED)
+    async def _verify(self, meter: Meter) -> None:
+        """Any read of the name closes a link that turns out to lead to another meter."""
+        with contextlib.suppress(HandshakeFailed, Unanswered):
+            await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.IDENTIFICATION)
+        await self._survey(meter, Priority.SURVEY)
+        self.on_reachable(meter)
 
     async def _admit(self, contact: _Contact) -> None:
         meter = contact.meter or await self._identify(contact)
@@ -134,10 +143,11 @@ class Fleet:
             # On a quiet line a new meter comes onto the list with its details. On a busy one they follow.
             listing = asyncio.get_running_loop().call_later(_SURVEY_PATIENCE, self._registry.set_present, meter, True)
             try:
-                await self._survey(meter, Priority.BACKGROUND)
+                await self._survey(meter, Priority.SURVEY)
             finally:
                 listing.cancel()
         self._registry.set_present(meter, True)
+        self.on_reachable(meter)
 
     async def _identify(self, contact: _Contact) -> Meter:
         """Keeps trying for as long as the link is up."""
@@ -150,9 +160,7 @@ class Fleet:
                 if meter.link:
                     raise Unidentified(f"it is named {meter}, like the meter at {meter.link.location}")
             except (Unidentified, Full) as problem:
-                if str(problem) != self._reported.get(link.location):
-                    self._reported[link.location] = str(problem)
-                    log.warning("the device at %s is not admitted yet: %s", link.location, problem)
+                self._report(link.location, str(problem))
             else:
                 self._attach(contact, meter)
                 return meter
@@ -162,24 +170,39 @@ class Fleet:
             delay = min(2 * delay, _LONGEST_RETRY)
 
     async def _read_name(self, contact: _Contact) -> bytes:
-        link = contact.link
-        try:
-            return await read_name(contact.association, PUBLIC_CLIENT)
-        except Unidentified:
-            if not link.wired or not (link.wired.client or link.wired.password):
-                raise
-        if link.location in self._refused:
-            raise Unidentified("it refused the configured password; correct that and restart")
-        try:
-            return await read_name(contact.association, Client(link.wired.client or 1, link.wired.password))
-        except Unidentified as problem:
-            if problem.credentials:
-                self._refused.add(link.location)
-            raise
+        location, problem = contact.link.location, None
+        for client in self._clients_to_try(contact.link):
+            try:
+                return await read_name(contact.association, client)
+            except Unidentified as error:
+                problem = error
+                if error.credentials and client is not PUBLIC_CLIENT:
+                    self._refused.add(location)
+        assert problem is not None
+        raise (
+            Unidentified("it refused the password; correct that and restart") if location in self._refused else problem
+        )
+
+    def _clients_to_try(self, link: Link) -> list[Client]:
+        wired, known = link.wired, self._registry.last_at(link.location)
+        hung_up = link.location in self._hung_up
+        private = None
+        if wired and known and hung_up:
+            private = known.family.client(known.family.collect_as, known.record.name, wired)
+        elif wired and (wired.client or wired.password):
+            private = Client(wired.client or 1, wired.password)
+        if private is None or link.location in self._refused:
+            return [PUBLIC_CLIENT]
+        return [private, PUBLIC_CLIENT] if hung_up else [PUBLIC_CLIENT, private]
+
+    def _report(self, location: str, problem: str) -> None:
+        if problem not in self._reported.setdefault(location, set()) and len(self._reported[location]) < _MOST_REPORTS:
+            self._reported[location].add(problem)
+            log.warning("the device at %s is not admitted yet: %s", location, problem)
 
     async def _survey(self, meter: Meter, priority: Priority) -> None:
         firmware = meter.record.firmware
-        with contextlib.suppress(HandshakeFailed, Inaccessible, Deleted):
+        with contextlib.suppress(HandshakeFailed, Inaccessible, Deleted, Unanswered):
             await survey(meter, self._clock, priority)
         if meter.record.present and meter.record.firmware != firmware:
             self._registry.note_change(meter)

@@ -12,10 +12,20 @@ _arrivals = itertools.count()
 class Priority(IntEnum):
     """Most urgent first."""
 
+    COMMAND = auto()
+    """A Set or Action, on the line. While it is under way no background work starts."""
     URGENT = auto()
     REQUESTED = auto()
     IDENTIFICATION = auto()
-    BACKGROUND = auto()
+    COLLECTION_VERY_HIGH = auto()
+    COLLECTION_HIGH = auto()
+    SURVEY = auto()
+    COLLECTION = auto()
+
+    @property
+    def is_background(self) -> bool:
+        """Nobody is waiting for the answer."""
+        return self > Priority.REQUESTED
 
 
 @dataclass(order=True, slots=True)
@@ -40,6 +50,7 @@ class Gate:
         self._is_open = is_open
         self._waiters: list[_Waiter] = []
         self._abandoned = 0
+        self._commands = 0
 
     def reorder(self) -> None:
         """To be called after changing the priority of a waiting ticket."""
@@ -59,25 +70,30 @@ class Gate:
             await admitted
         except asyncio.CancelledError:
             if not admitted.cancelled():
-                self.leave()
+                self.leave(ticket)
             else:
                 self._abandoned += 1
                 if 2 * self._abandoned > len(self._waiters):
                     self.reorder()
             raise
 
-    def leave(self) -> None:
+    def leave(self, ticket: Ticket) -> None:
         self._free += 1
+        self._commands -= ticket.priority is Priority.COMMAND
         self._admit_soon()
 
     def _admit_soon(self) -> None:
         # Not at once: one who leaves and enters again in one step must compete for the place just left.
-        if self._waiters and self._free and self._is_open:
+        if self._waiters and self._is_open:
             asyncio.get_running_loop().call_soon(self._admit)
 
     def _admit(self) -> None:
-        while self._waiters and self._free and self._is_open:
-            waiter = heapq.heappop(self._waiters)
-            if not waiter.admitted.done():
+        while self._waiters and self._is_open:
+            ticket, admitted = self._waiters[0].ticket, self._waiters[0].admitted
+            if not admitted.done():
+                if self._free <= 0 or (self._commands and ticket.priority.is_background):
+                    return
                 self._free -= 1
-                waiter.admitted.set_result(None)
+                self._commands += ticket.priority is Priority.COMMAND
+                admitted.set_result(None)
+            heapq.heappop(self._waiters)

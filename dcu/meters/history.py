@@ -24,7 +24,7 @@ class History:
         # A random start, because the process before this one may have left replies on their way too.
         self._clean = deque(random.sample(range(INVOKE_ID + 1), INVOKE_ID + 1))
         self._unanswered: dict[int, float] = {}
-        self._last_unanswered = -math.inf
+        self._last_unanswered = self._quiet_until = -math.inf
         self.last_heard: float | None = None
         self.errors = 0
         self.round_trip = 0.0
@@ -39,7 +39,8 @@ class History:
     def delay_for_ids(self, now: float) -> float:
         """How long until there are safe ids for another request."""
         lacking = _IDS_FOR_ONE_REQUEST - len(self._clean)
-        return sorted(self._unanswered.values())[lacking - 1] + LATE_REPLY_LIMIT - now if lacking > 0 else 0
+        safe_at = sorted(self._unanswered.values())[lacking - 1] + LATE_REPLY_LIMIT if lacking > 0 else now
+        return max(safe_at, self._quiet_until) - now
 
     def next_id(self, now: float) -> int:
         """Safe once `delay_for_ids` has passed."""
@@ -53,6 +54,14 @@ class History:
 
     def unanswered(self, invoke_id: int | None, now: float) -> None:
         self._last_unanswered = max(self._last_unanswered, now)
+        self.set_aside(invoke_id, now)
+
+    def keep_quiet_after_loss(self, since: float) -> None:
+        """If anything went unanswered since then, no request follows until its replies can no longer come."""
+        if self._last_unanswered >= since:
+            self._quiet_until = self._last_unanswered + LATE_REPLY_LIMIT
+
+    def set_aside(self, invoke_id: int | None, now: float) -> None:
         if invoke_id is not None:
             if invoke_id in self._clean:
                 self._clean.remove(invoke_id)

@@ -1,26 +1,26 @@
 """One meter's queue: every request to the meter waits here, whoever makes it."""
 
 import asyncio
+import contextlib
 import enum
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from dcu.config.settings import WiredSettings
-from dcu.dlms import service_codec
 from dcu.dlms.client import OutOfStep, Rejected, TooLong
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import printable
 from dcu.dlms.errors import Refusal
 from dcu.dlms.initiate import Conformance, Terms
-from dcu.dlms.services import MAX_MESSAGE, Code, Request, Response, Result, Service
-from dcu.meters.association import Association, OutcomeUnknown
-from dcu.meters.channel import Silence
-from dcu.meters.families import Client, Family, Role
+from dcu.dlms.services import Code, Request, Response, Service
+from dcu.meters.association import NAME_REQUEST, Association, OutcomeUnknown, WrongMeter
+from dcu.meters.channel import GaveWay, Silence
+from dcu.meters.families import MAX_LIST_ITEMS, PUBLIC_CLIENT, Client, Family, Role
 from dcu.meters.gate import Gate, Priority, Ticket
 from dcu.meters.history import History
+from dcu.meters.job import Job
 from dcu.meters.link import Link
 from dcu.store.meters import MeterRecord
 from plc.modem import NotSent
@@ -31,7 +31,7 @@ _FIRST_BACK_OFF = 2.0
 _LONGEST_BACK_OFF = 900.0
 _LONGEST_BACK_OFF_WHILE_AWAITED = 30.0
 _HOLD_AFTER_REJECTION = 3600.0
-_GARBLED_TRIES = 3
+_SHORT_WAIT = 5.0
 
 
 class Inaccessible(Exception):
@@ -46,6 +46,10 @@ class HandshakeFailed(Exception):
     """The meter will not open the association."""
 
 
+class NotNow(Exception):
+    """A request that would rather not wait did not get through. It had no effect."""
+
+
 class AssociationError(enum.Flag):
     FATAL = enum.auto()
     REJECTED = enum.auto()
@@ -54,26 +58,6 @@ class AssociationError(enum.Flag):
 class _Rejection(NamedTuple):
     reason: str
     until: float
-
-
-@dataclass(slots=True, eq=False)
-class _Job:
-    request: Request
-    role: Role
-    ticket: Ticket
-    origin: object
-    results: list[Result] = field(default_factory=list)
-    size: int = 0
-    singles_until: int = 0
-    """Items before this one go one by one, because the meter did not cope with them as a list."""
-    failed_list: int = 0
-    garbled: int = 0
-
-    def add(self, *results: Result) -> None:
-        for result in results:
-            self.size += len(result.data or b"")
-            self.results.append(result if self.size <= MAX_MESSAGE else Result(Code.OTHER_REASON))
-        self.garbled = 0
 
 
 class Meter:
@@ -87,11 +71,11 @@ class Meter:
         self._gate = Gate(1, is_open=False)
         self._barred: Callable[[], Exception] | None = None
         self._rejections: dict[Role, _Rejection] = {}
-        self._list_limit = math.inf
+        self._list_limit = MAX_LIST_ITEMS
         self._failures = 0
         self._failed_at = -math.inf
         self._awaited = 0
-        self._ordinary_commands: set[_Job] = set()
+        self._ordinary_commands: set[Job] = set()
         self._resume: asyncio.TimerHandle | None = None
 
     def __str__(self) -> str:
@@ -105,7 +89,7 @@ class Meter:
     def max_list_items(self) -> int:
         if Conformance.MULTIPLE_REFERENCES not in Conformance(self.record.conformance):
             return 1
-        return int(min(self.family.max_list_items, self._list_limit))
+        return min(self.family.max_list_items, self._list_limit)
 
     @property
     def association_errors(self) -> AssociationError:
@@ -122,6 +106,7 @@ class Meter:
         if association:
             self.wired = association.channel.link.wired
             clients = (self.family.client(role, self.record.name, self.wired) for role in Role)
+            association.name = self.record.name
             association.addresses = {client.address for client in clients if client}
             self.history.absorb(association.channel.history)
             association.channel.history = self.history
@@ -135,39 +120,52 @@ class Meter:
 
     def forget_refusals(self) -> None:
         self._rejections.clear()
-        self._list_limit, self._failures = math.inf, 0
+        self._list_limit, self._failures = MAX_LIST_ITEMS, 0
         self._update_gate()
 
     async def request(
-        self, request: Request, role: Role, priority: Priority, origin: object = None
+        self, request: Request, role: Role, priority: Priority, origin: object = None, *, patient: bool = True
     ) -> Response | Refusal:
         """The meter's answer, however long it is away: the caller sets the time-out, by cancelling.
 
-        Raises Inaccessible, Deleted, HandshakeFailed and OutcomeUnknown.
+        Raises Inaccessible, Deleted, HandshakeFailed, Unanswered and OutcomeUnknown. Unless `patient`, there is only
+        one attempt, and it raises NotNow too.
         """
         self._client(role)
-        job = _Job(request, role, Ticket(priority), origin)
+        job = Job(request, role, Ticket(priority), origin, patient)
         if priority is Priority.URGENT:
             self._hurry_commands(origin)
         elif origin is not None and request.service is not Service.GET:
             self._ordinary_commands.add(job)
-        awaited = priority <= Priority.REQUESTED
+        awaited = not priority.is_background
         self._awaited += awaited
         try:
             self._update_gate()
-            while len(job.results) < len(request.items):
-                await self._gate.enter(job.ticket)
+            while not job.is_done:
+                await self._queue(job)
                 try:
                     if refusal := await self._take_turn(job):
                         return refusal
                 finally:
                     self._update_gate()
-                    self._gate.leave()
+                    self._gate.leave(job.ticket)
+        except (HandshakeFailed, Inaccessible, Deleted):
+            if not job.has_taken_effect:
+                raise
+            job.fail_the_rest()  # an error for the whole list would invite the sender to repeat what is done
         finally:
             self._awaited -= awaited
             self._ordinary_commands.discard(job)
+            self._update_gate()
         self.completed += 1
         return request.answered(*job.results)
+
+    async def _queue(self, job: Job) -> None:
+        try:
+            async with asyncio.timeout(None if job.patient else _SHORT_WAIT):
+                await self._gate.enter(job.ticket)
+        except TimeoutError:
+            raise NotNow from None
 
     def _client(self, role: Role) -> Client:
         if self._barred:
@@ -188,47 +186,73 @@ class Meter:
             self._ordinary_commands -= earlier
             self._gate.reorder()
 
-    def _update_gate(self) -> None:
+    def ready_in(self) -> float:
+        """Seconds until the meter may be asked again."""
         loop = asyncio.get_running_loop()
-        if self._resume:
-            self._resume.cancel()
         delay = self.history.delay_for_ids(loop.time())
         if self._failures:
             longest = _LONGEST_BACK_OFF_WHILE_AWAITED if self._awaited else _LONGEST_BACK_OFF
             back_off = min(_FIRST_BACK_OFF * 2 ** min(self._failures - 1, 16), longest)
             delay = max(delay, self._failed_at + back_off - loop.time())
+        return delay
+
+    def _update_gate(self) -> None:
+        if self._resume:
+            self._resume.cancel()
+        if self._association:
+            self._association.channel.set_wanted(self._awaited > 0)
+        delay = self.ready_in()
         self._gate.set_open(self._barred is not None or (self._association is not None and delay <= 0))
         if self._association and delay > 0:
-            self._resume = loop.call_later(delay + 0.001, self._update_gate)
+            self._resume = asyncio.get_running_loop().call_later(delay + 0.001, self._update_gate)
 
     def _back_off(self) -> None:
         self._failures += 1
         self._failed_at = asyncio.get_running_loop().time()
 
-    async def _take_turn(self, job: _Job) -> Refusal | None:
+    async def _take_turn(self, job: Job) -> Refusal | None:
         """Sends the job's next items. A refusal is returned only if it answers the whole request."""
         client, association = self._client(job.role), self._association
         if association is None:
             return None
         try:
-            terms = await association.open(client, job.ticket.priority)
-            self._rejections.pop(job.role, None)
-            if job.role is Role.MANAGEMENT:
-                self.record.conformance, self.record.max_pdu = int(terms.conformance), terms.max_pdu
-            refusal = await self._send_part(job, association, client, terms)
-        except (Silence, NotSent, OutOfStep, OutcomeUnknown) as error:
-            if association is self._association:
+            refusal = await self._send_part(job, association, client)
+        except (Silence, NotSent, OutOfStep, OutcomeUnknown, GaveWay, WrongMeter) as error:
+            if association is self._association and not isinstance(error, GaveWay):
                 self._back_off()
             if isinstance(error, Silence):
                 association.channel.link.fell_silent()
+            if isinstance(error, WrongMeter):
+                log.warning("another meter answers at the address of %s, so its link is closed", self)
+                self.record.serial = b""  # whoever comes back at this address is asked for its name
+                with contextlib.suppress(NotSent):
+                    await association.channel.link.disconnect()
             if isinstance(error, OutcomeUnknown):
                 log.warning("%s: no reply to a command for %s; it is not sent again", self, job.request.items[0])
                 raise
+            if not job.patient:
+                raise NotNow from error
             return None
         except Rejected as rejected:
+            if association is not self._association:
+                return None  # the link has turned out to be stale, so it may have been another meter that refused
             raise self._note_rejection(job.role, rejected) from None
         self._failures = 0
         return refusal
+
+    async def _open(self, association: Association, client: Client, job: Job) -> Terms:
+        try:
+            terms = await association.open(client, job.line_priority)
+        except Rejected as rejected:
+            if rejected.credentials and not self.wired and client.address != PUBLIC_CLIENT.address:
+                # A hold for a wrong password lasts, so make sure that it is this meter that refused.
+                with contextlib.suppress(Silence, NotSent, GaveWay, Rejected, DecodeError, OutOfStep):
+                    await association.perform(NAME_REQUEST, PUBLIC_CLIENT, min(job.line_priority, Priority.REQUESTED))
+            raise
+        self._rejections.pop(job.role, None)
+        if job.role is self.family.collect_as:
+            self.record.conformance, self.record.max_pdu = int(terms.conformance), terms.max_pdu
+        return terms
 
     def _note_rejection(self, role: Role, rejected: Rejected) -> HandshakeFailed:
         # Meters lock out after a few wrong passwords, so a password that was refused is not tried again unasked.
@@ -241,40 +265,24 @@ class Meter:
             self._back_off()
         return HandshakeFailed(str(rejected))
 
-    async def _send_part(self, job: _Job, association: Association, client: Client, terms: Terms) -> Refusal | None:
-        part = self._next_part(job, terms)
+    async def _send_part(self, job: Job, association: Association, client: Client) -> Refusal | None:
+        part = job.next_part(
+            await self._open(association, client, job), min(self.family.max_list_items, self._list_limit)
+        )
+        has_just_answered = not association.was_used
         try:
-            answer: Response | Refusal | None = await association.perform(part, client, job.ticket.priority)
+            answer = await association.perform(part, client, job.line_priority)
         except TooLong:
             answer = part.failed(Code.OTHER_REASON)
         except DecodeError as error:
             log.debug("%s: garbled reply: %s", self, error)
             self.history.errors += 1
-            job.garbled += 1
-            answer = None
-        if isinstance(answer, Response):
-            job.add(*answer.results)
-            if len(job.results) == job.singles_until and job.failed_list:
-                self._list_limit = job.failed_list // 2  # each item passed alone, so the list was too long
-        elif part.with_list:
-            job.singles_until = len(job.results) + len(part.items)
-            job.failed_list = len(part.items) if answer else 0
-        elif answer and len(job.request.items) == 1:
-            return answer
-        elif answer or job.garbled >= _GARBLED_TRIES:
-            job.add(Result(Code.OTHER_REASON))
-            job.failed_list = 0
-        return None
-
-    def _next_part(self, job: _Job, terms: Terms) -> Request:
-        """As many of the remaining items as the meter takes in one APDU."""
-        done = len(job.results)
-        lists = Conformance.MULTIPLE_REFERENCES in terms.conformance and done >= job.singles_until
-        count = int(min(self.family.max_list_items, self._list_limit)) if lists else 1
-        items = job.request.items[done : done + count]
-        while len(items) > 1:
-            part = replace(job.request, items=items, with_list=True)
-            if len(service_codec.encode(part)) <= terms.max_pdu:
-                return part
-            items = items[:-1]
-        return replace(job.request, items=items, with_list=False)
+            job.garbled(part)
+            return None
+        except (Silence, OutOfStep) as error:
+            if job.patient and (has_just_answered or isinstance(error, OutOfStep)):
+                job.failed(part, ignored=isinstance(error, Silence))
+            raise
+        refusal = job.take(part, answer)
+        self._list_limit = job.shorter_list_limit or self._list_limit
+        return refusal

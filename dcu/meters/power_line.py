@@ -60,7 +60,7 @@ class PowerLineLinks:
         self._events = events
         self._line = Gate(_ROUND_TRIPS_AT_ONCE)
         self._links: dict[Node, Link] = {}
-        self._up = False
+        self.is_up = False
 
     def node_joined(self, node: Node) -> None:
         link = self._links[node] = _PrimeLink(self._modem, node, self._line)
@@ -73,13 +73,13 @@ class PowerLineLinks:
         self._links[node].on_apdu(datagram.destination_port, datagram.payload)
 
     def modem_up(self) -> None:
-        self._up = True
+        self.is_up = True
         self._events.record(Reason.MODEM, 1)
         self._watcher.settled(Medium.PRIME)
 
     def modem_lost(self) -> None:
-        if self._up:
-            self._up = False
+        if self.is_up:
+            self.is_up = False
             self._events.record(Reason.MODEM, 0)
         while self._links:
             self._watcher.link_down(self._links.popitem()[1], device_gone=False)

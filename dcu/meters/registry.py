@@ -34,7 +34,7 @@ class Registry:
         self._by_location: dict[str, Meter] = {}
         wired = {entry.location: entry for entry in settings.wired}
         records = sorted(table.load(database), key=lambda record: record.change_seq)
-        self._seq = records[-1].change_seq if records else 0
+        self._seq = self._stored_seq = records[-1].change_seq if records else 0
         for record in records:
             meter = self._add(record, wired.get(record.location))
             self._by_location[record.location] = meter
@@ -54,8 +54,17 @@ class Registry:
         return meter if meter and meter.record.location == location else None
 
     async def flush(self) -> bool:
-        """Whoever shows changes to the outside calls this first, so that no crash takes back what was seen."""
-        return await self._database.flush()
+        seq = self._seq
+        if stored := await self._database.flush():
+            self._stored_seq = max(self._stored_seq, seq)
+        return stored
+
+    async def stored_seq(self) -> int:
+        """The last change that no crash can take back. That is the last change of all, unless the disk fails."""
+        for _ in range(3):
+            if self._stored_seq == self._seq or not await self.flush():
+                break
+        return self._stored_seq
 
     async def enrol(self, name: bytes, wired: WiredSettings | None) -> Meter:
         """The meter of this name, with its device id safely on disk. A new one is not listed yet. Raises Full."""

@@ -5,23 +5,20 @@ import contextlib
 from dcu.clock import Clock
 from dcu.dlms import axdr
 from dcu.dlms.client import OutOfStep, Rejected
-from dcu.dlms.cosem import CLOCK_TIME, DEVICE_NAME, ClassId
+from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import INTEGERS, Data, TypeMismatch
+from dcu.dlms.data import INTEGERS, TypeMismatch
 from dcu.dlms.errors import Refusal
-from dcu.dlms.services import Item, Request, Response, Service, code_name
-from dcu.dlms.timestamp import DateTime
-from dcu.meters.association import Association
+from dcu.dlms.services import Item, Response, code_name
+from dcu.meters.association import NAME_REQUEST, Association
 from dcu.meters.channel import Silence
-from dcu.meters.families import Client, Role
+from dcu.meters.families import Client
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
+from dcu.meters.reading import read_with_clock
 from plc.modem import NotSent
 
-NAME_REQUEST = Request(Service.GET, 0, (DEVICE_NAME,))
-
 _LONGEST_TEXT = 64
-_I32_MAX = 2**31 - 1
 
 
 class Unidentified(Exception):
@@ -30,7 +27,7 @@ class Unidentified(Exception):
         self.credentials = credentials
 
 
-def name_in(answer: Response | Refusal) -> bytes:
+def _name_in(answer: Response | Refusal) -> bytes:
     """The logical device name in the answer to NAME_REQUEST. Raises Unidentified."""
     if isinstance(answer, Refusal):
         raise Unidentified(f"it will not give its name: {answer}")
@@ -49,7 +46,7 @@ def name_in(answer: Response | Refusal) -> bytes:
 async def read_name(association: Association, client: Client) -> bytes:
     """Asks a device that is not known yet. Raises Unidentified."""
     try:
-        return name_in(await association.perform(NAME_REQUEST, client, Priority.IDENTIFICATION))
+        return _name_in(await association.perform(NAME_REQUEST, client, Priority.IDENTIFICATION))
     except Rejected as error:
         raise Unidentified(f"it refuses client {client.address}: {error}", credentials=error.credentials) from None
     except (Silence, NotSent, OutOfStep):
@@ -61,28 +58,18 @@ async def read_name(association: Association, client: Client) -> bytes:
 async def survey(meter: Meter, clock: Clock, priority: Priority) -> None:
     """Fills in the record with what the meter has of these. Raises what Meter.request raises."""
     family, record = meter.family, meter.record
-    wanted = {"clock": CLOCK_TIME}
-    if family.firmware_version:
-        wanted["firmware"] = Item(ClassId.DATA, family.firmware_version, 2)
-    if family.image_transfer:
-        wanted["block size"] = Item(ClassId.IMAGE_TRANSFER, family.image_transfer, 2)
-    found: dict[str, Data] = {}
-    heard = 0.0
-    # The clock goes alone and last, so that the round trip that is measured is its own.
-    for names in (list(wanted)[1:], ["clock"]):
-        request = Request(Service.GET, 0, tuple(wanted[name] for name in names), with_list=True)
-        answer = await meter.request(request, Role.MANAGEMENT, priority)
-        heard = clock.now() - meter.history.round_trip / 2
-        if isinstance(answer, Response):
-            found |= {name: axdr.decode(r.data) for name, r in zip(names, answer.results, strict=True) if r.data}
-    with contextlib.suppress(KeyError, TypeMismatch):
-        version = found["firmware"]
-        record.firmware = (
-            str(version.value).encode() if version.type in INTEGERS else version.as_bytes()[:_LONGEST_TEXT]
-        )
-    with contextlib.suppress(KeyError, TypeMismatch):
-        record.image_block_size = found["block size"].as_int(0, 0xFFFFFFFF)
-    with contextlib.suppress(KeyError, TypeMismatch, OverflowError, ValueError):
-        offset = DateTime.decode(found["clock"].as_bytes()).unix(family.zone, family.sign) - heard
-        record.clock_offset = max(-_I32_MAX, min(_I32_MAX, int(offset)))
+    firmware = family.firmware_version and Item(ClassId.DATA, family.firmware_version, 2)
+    block_size = family.image_transfer and Item(ClassId.IMAGE_TRANSFER, family.image_transfer, 2)
+    items = [*filter(None, (firmware, block_size))]
+    results, reading = await read_with_clock(meter, items, clock, priority)
+    found = {item: axdr.decode(result.data) for item, result in zip(items, results, strict=True) if result.data}
+    with contextlib.suppress(TypeMismatch):
+        if firmware and (version := found.get(firmware)):
+            text = str(version.value).encode() if version.type in INTEGERS else version.as_bytes()
+            record.firmware = text[:_LONGEST_TEXT]
+    with contextlib.suppress(TypeMismatch):
+        if block_size in found:
+            record.image_block_size = found[block_size].as_int(0, 0xFFFFFFFF)
+    if reading:
+        record.clock_offset = reading.whole_offset
     record.surveyed = True

@@ -1,15 +1,17 @@
-"""The concentrator's smaller objects: statistics, firmware and clock."""
+"""The concentrator's smaller objects: statistics, firmware, status flags and clock."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 
 from dcu import __version__
 from dcu.clock import Clock
-from dcu.dlms.cosem import CLOCK_TIME, Attribute, CosemObject, constant
+from dcu.dlms.cosem import CLOCK_TIME, Attribute, ClassId, CosemObject, constant
 from dcu.dlms.data import Data, i32, octets, u8, u32, u64
+from dcu.dlms.units import ScalerUnit
 from dcu.objects import numbers
 from dcu.objects.common import date_time
-from dcu.objects.numbers import OwnClass
+from dcu.objects.numbers import OwnClass, StatusFlag
 
 
 @dataclass(slots=True)
@@ -26,14 +28,18 @@ class Statistics:
     meter_requests: int = 0
 
 
-def concentrator_objects(statistics: Statistics, clock: Clock) -> list[CosemObject]:
+def concentrator_objects(
+    statistics: Statistics, clock: Clock, troubles: Mapping[StatusFlag, Callable[[], bool]]
+) -> list[CosemObject]:
     def counter(name: str) -> Data:
         return u64(getattr(statistics, name))
 
     counters = {index: Attribute(partial(counter, field.name)) for index, field in enumerate(fields(statistics), 2)}
     # This version cannot update itself, so the checksum is empty and the figures of the last update are zero.
     firmware = [octets(__version__), octets(b""), u32(0), i32(0), i32(0), u8(0)]
+    flags = Attribute(lambda: u32(sum(flag for flag, is_raised in troubles.items() if is_raised())))
     return [
+        CosemObject(ClassId.REGISTER, numbers.STATUS_FLAGS, {2: flags, 3: constant(ScalerUnit.of("").to_data())}),
         CosemObject(OwnClass.STATISTICS, numbers.STATISTICS, counters),
         CosemObject(OwnClass.FIRMWARE, numbers.FIRMWARE, dict(enumerate(map(constant, firmware), 2))),
         CosemObject(CLOCK_TIME.class_id, CLOCK_TIME.obis, {2: Attribute(lambda: date_time(clock.now()))}),

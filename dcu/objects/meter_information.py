@@ -10,17 +10,20 @@ from dcu.dlms.services import Code
 from dcu.meters.fleet import Fleet
 from dcu.meters.link import Link
 from dcu.meters.meter import Meter
-from dcu.meters.registry import Registry
 from dcu.objects import numbers
+from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.common import U32_MAX, require_stored
 from dcu.objects.numbers import OwnClass
 from plc.modem import NotSent
 
 
-def meter_information(meter: Meter, registry: Registry, fleet: Fleet) -> CosemObject:
+def meter_information(meter: Meter, fleet: Fleet, profiles: CachedProfiles) -> CosemObject:
     async def delete(_: Data) -> None:
         fleet.delete(meter)
-        require_stored(await registry.flush())
+        await delete_profiles(_)
+
+    async def delete_profiles(_: Data) -> None:
+        require_stored(await profiles.delete(meter))
 
     async def on_link(act: Callable[[Link], Awaitable[None]]) -> None:
         if meter.link is None:
@@ -53,6 +56,7 @@ def meter_information(meter: Meter, registry: Registry, fleet: Fleet) -> CosemOb
         {
             1: lambda _: fleet.identify_again(meter),
             2: delete,
+            3: delete_profiles,
             4: lambda _: on_link(lambda link: link.unregister()),
             5: lambda _: on_link(lambda link: link.disconnect()),
         },

@@ -24,13 +24,16 @@ class OwnClass(IntEnum):
     STATISTICS = 40002
     FIRMWARE = 40101
     METER_INFORMATION = 40102
+    PROFILES = 40160
 
 
 METER_LIST = _own(0, 0, 0)
 FIRMWARE = _own(0, 0, 1)
 EVENT_LIST = _own(0, 0, 3)
 STATISTICS = _own(0, 0, 5)
+STATUS_FLAGS = _own(0, 99, 0)
 METER_INFORMATION = _own(64, 0, 0)
+PROFILES = _own(160, 0, 1)
 
 SESSION_CACHE = _own(32, 0, 0)
 SESSION_NOTIFICATIONS = _own(32, 0, 1)
@@ -47,7 +50,7 @@ ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
 """A session's client address names a role, which each meter family maps to an address of its own."""
 
 MEDIA = {"prime": 0, "rs485": 1, "tcp": 2, "g3": 3}  # provisional
-REASONS = {"start": 0, "meter_state": 4, "modem": 166, "push": 255}  # provisional, but for 255
+REASONS = {"start": 0, "meter_state": 4, "modem": 166, "meter_clock": 167, "push": 255}  # provisional, but for 255
 
 
 class Origin(IntEnum):  # provisional
@@ -57,6 +60,12 @@ class Origin(IntEnum):  # provisional
 
 class Group(IntEnum):  # provisional
     PLAIN = 1
+
+
+class StatusFlag(IntFlag):  # provisional
+    MODEM_DOWN = 1 << 0
+    TIME_NOT_VALID = 1 << 1
+    STORAGE = 1 << 3
 
 
 class AssociationFlag(IntFlag):  # provisional

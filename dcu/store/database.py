@@ -5,8 +5,9 @@ import contextlib
 import fcntl
 import logging
 import os
+import shutil
 import sqlite3
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,6 @@ log = logging.getLogger(__name__)
 FILE_NAME = "dcu.sqlite"
 _LINGER = 2.0
 _RETRY_DELAY = 10.0
-_MAX_DEFERRED = 20_000
 
 Change = Callable[[sqlite3.Connection], object]
 """Runs in the writer's thread, so it uses only values that nothing else changes."""
@@ -28,7 +28,40 @@ class StoreError(Exception):
     pass
 
 
-class Database:
+class Reader:
+    """Sees what is committed."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._reader = connection
+
+    def query(self, sql: str, parameters: Sequence[object] | Mapping[str, object] = ()) -> list[Any]:
+        try:
+            return self._reader.execute(sql, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot read the database: {error}") from None
+
+
+@contextlib.contextmanager
+def snapshot(state_dir: Path) -> Iterator[Reader]:
+    """The database as it is now, whether or not a daemon is writing to it. Raises StoreError."""
+    path = state_dir / FILE_NAME
+    try:
+        with path.open("rb"):
+            connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
+    except OSError as error:
+        raise StoreError(f"cannot read {path}: {error.strerror}") from None
+    with contextlib.closing(connection):
+        reader = Reader(connection)
+        reader.query("BEGIN")
+        if reader.query("PRAGMA application_id") + reader.query("PRAGMA user_version") != [
+            (APPLICATION_ID,),
+            (len(MIGRATIONS),),
+        ]:
+            raise StoreError(f"{path} was not written by this version of dcu-gateway; run dcu serve on it first")
+        yield reader
+
+
+class Database(Reader):
     def __init__(self, state_dir: Path) -> None:
         """Creates or migrates the database, and keeps other daemons out of it. Raises StoreError."""
         path = state_dir / FILE_NAME
@@ -40,7 +73,7 @@ class Database:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 self._writer = opened.enter_context(contextlib.closing(_connect(path)))
                 _migrate(self._writer, path)
-                self._reader = opened.enter_context(contextlib.closing(_connect(path)))
+                super().__init__(opened.enter_context(contextlib.closing(_connect(path))))
             except BlockingIOError:
                 raise StoreError(f"another dcu daemon is using {state_dir}") from None
             except OSError as error:
@@ -48,6 +81,8 @@ class Database:
             except sqlite3.Error as error:
                 raise StoreError(f"cannot open {path}: {error}") from None
             self._opened = opened.pop_all()
+        self._state_dir = state_dir
+        self._committing: dict[Hashable, Change] = {}
         self._thread = ThreadPoolExecutor(1, "database")
         self._deferred: dict[Hashable, Change] = {}
         self._next: asyncio.Future[str | None] | None = None
@@ -56,18 +91,26 @@ class Database:
         self.failure: str | None = None
         """Why the last commit failed, if it did."""
 
-    def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Any]:
-        """Sees what is committed."""
-        try:
-            return self._reader.execute(sql, parameters).fetchall()
-        except sqlite3.Error as error:
-            raise StoreError(f"cannot read the database: {error}") from None
+    def defer(self, key: Hashable, change: Change, within: float = _LINGER) -> None:
+        """Commits the change with the next batch, and keeps trying if that fails.
 
-    def defer(self, key: Hashable, change: Change) -> None:
-        """Commits the change with the next batch, and keeps trying if that fails. It replaces one with its key."""
-        if key in self._deferred or len(self._deferred) < _MAX_DEFERRED:
-            self._deferred[key] = change
-        self._commit_within(_LINGER)
+        It replaces a waiting change with the same key. Whoever makes up new keys must stop while `failure` is set.
+        """
+        self._deferred[key] = change
+        self._commit_within(within)
+
+    def is_pending(self, key: Hashable) -> bool:
+        return key in self._deferred or key in self._committing
+
+    def used_bytes(self) -> int:
+        pages, free, size = (
+            self.query(f"PRAGMA {name}")[0][0] for name in ("page_count", "freelist_count", "page_size")
+        )
+        return int((pages - free) * size)
+
+    def free_bytes(self) -> int:
+        """On the disk."""
+        return shutil.disk_usage(self._state_dir).free
 
     async def flush(self) -> bool:
         """Commits now, and says whether every change so far is on disk."""
@@ -88,7 +131,11 @@ class Database:
         self._opened.close()
 
     def _commit_within(self, delay: float) -> None:
-        self._timer = self._timer or asyncio.get_running_loop().call_later(delay, self._start_commit)
+        loop = asyncio.get_running_loop()
+        if self._timer is None or loop.time() + delay < self._timer.when():
+            if self._timer:
+                self._timer.cancel()
+            self._timer = loop.call_later(delay, self._start_commit)
 
     def _start_commit(self) -> None:
         if self._timer:
@@ -97,10 +144,10 @@ class Database:
         if self._current or not self._deferred:
             return
         loop = asyncio.get_running_loop()
-        batch, self._deferred = self._deferred, {}
+        self._committing, self._deferred = self._deferred, {}
         self._current, self._next = self._next or loop.create_future(), None
-        commit = loop.run_in_executor(self._thread, self._commit, batch.values())
-        commit.add_done_callback(lambda _: self._committed(batch, commit.result()))
+        commit = loop.run_in_executor(self._thread, self._commit, self._committing.values())
+        commit.add_done_callback(lambda _: self._committed(commit.result()))
 
     def _commit(self, changes: Iterable[Change]) -> str | None:
         try:
@@ -112,7 +159,7 @@ class Database:
             return str(error)
         return None
 
-    def _committed(self, batch: dict[Hashable, Change], failure: str | None) -> None:
+    def _committed(self, failure: str | None) -> None:
         if failure and not self.failure:
             log.error("cannot write to the database: %s; changes are kept in memory meanwhile", failure)
         elif self.failure and not failure:
@@ -122,10 +169,11 @@ class Database:
         self._current.set_result(failure)
         self._current = None
         if failure:
-            self._deferred = batch | self._deferred
+            self._deferred = self._committing | self._deferred
+        self._committing = {}
         if self._next:
             self._start_commit()
-        elif self._deferred:
+        elif self._deferred and (failure or not self._timer):
             self._commit_within(_RETRY_DELAY if failure else _LINGER)
 
 

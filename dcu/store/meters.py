@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from dcu.store.database import Database
+from dcu.store.database import Database, Reader
 
 
 @dataclass(slots=True)
@@ -27,6 +27,8 @@ class MeterRecord:
     max_pdu: int = 0
     image_block_size: int = 0
     clock_offset: int = 0
+    clock_read_at: int = 0
+    clock_corrected_at: int = 0
     last_contact: int = 0
 
 
@@ -38,8 +40,8 @@ _UPSERT = (
 )
 
 
-def load(database: Database) -> list[MeterRecord]:
-    records = [MeterRecord(*row) for row in database.query(_SELECT)]
+def load(reader: Reader) -> list[MeterRecord]:
+    records = [MeterRecord(*row) for row in reader.query(_SELECT)]
     for record in records:
         record.listed, record.present, record.surveyed = map(bool, (record.listed, record.present, record.surveyed))
     return records

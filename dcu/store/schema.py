@@ -24,8 +24,31 @@ MIGRATIONS = [
         max_pdu INTEGER NOT NULL,
         image_block_size INTEGER NOT NULL,
         clock_offset INTEGER NOT NULL,
+        clock_read_at INTEGER NOT NULL,
+        clock_corrected_at INTEGER NOT NULL,
         last_contact INTEGER NOT NULL
     );
+    CREATE TABLE profiles (
+        id INTEGER PRIMARY KEY,
+        device_id INTEGER NOT NULL,
+        obis BLOB NOT NULL,
+        state TEXT NOT NULL
+    );
+    CREATE TABLE layouts (
+        id INTEGER PRIMARY KEY,
+        period INTEGER NOT NULL,
+        columns BLOB NOT NULL,
+        scalers BLOB NOT NULL
+    );
+    CREATE TABLE chunks (
+        id INTEGER PRIMARY KEY,
+        profile INTEGER NOT NULL,
+        first INTEGER NOT NULL,
+        last INTEGER NOT NULL,
+        count INTEGER NOT NULL,
+        rows BLOB NOT NULL
+    );
+    CREATE UNIQUE INDEX chunks_by_time ON chunks (profile, last);
     CREATE TABLE events (
         seq INTEGER PRIMARY KEY,
         time INTEGER NOT NULL,

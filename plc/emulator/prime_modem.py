@@ -32,6 +32,7 @@ from plc.prime.messages import (
 from plc.prime.numbers import BASE_ADDRESS, BASE_NODE_STATE, BROADCAST_ADDRESS, DataStatus, Event, MlmeResult, Pib
 
 _RECORDS_PER_PART = 16
+_MAC_FRAME = 0.618
 _PHY_BAD_ATTRIBUTE = 2
 _BOOT_CHATTER = b"\x00\xff\r\nbase node starting\r\n"
 
@@ -94,7 +95,7 @@ class PrimeEmulator:
     async def _boot(self) -> None:
         self.cable.write(_BOOT_CHATTER)
         await asyncio.sleep(self._line.timing.boot)
-        self._receiver = Receiver()
+        self._receiver, self._booted_at = Receiver(), asyncio.get_running_loop().time()
         self._emit(NetworkEvent(Event.REBOOT, self._mac_pibs[Pib.OWN_MAC]))
         if not self._in_manufacturing_mode:
             self.network.start()
@@ -128,6 +129,9 @@ class PrimeEmulator:
 
     def _serve(self, request: Message | None) -> None:
         match request:
+            case MacGet(Pib.CONTROL_PACKETS_SENT):
+                beacons = int((asyncio.get_running_loop().time() - self._booted_at) / _MAC_FRAME)
+                self._emit(MacGetConfirm(MlmeResult.DONE, Pib.CONTROL_PACKETS_SENT, beacons.to_bytes(4)))
             case MacGet(pib):
                 value = self._mac_pibs.get(pib)
                 self._emit(MacGetConfirm(MlmeResult.DONE if value else MlmeResult.BAD_ATTRIBUTE, pib, value or b""))

@@ -102,7 +102,9 @@ class Dialogue:
         confirm = await self.ask(MacSet(pib, value), MacSetConfirm)
         return confirm is not None and confirm.result == MlmeResult.DONE
 
-    async def get_list(self, pib: int, before_sending: Callable[[], None] = lambda: None) -> bytes | None:
+    async def get_list(
+        self, pib: int, before_sending: Callable[[], None] = lambda: None, *, may_be_empty: bool
+    ) -> bytes | None:
         """The records that came, or None if the list did not end properly."""
         records = bytearray()
 
@@ -117,7 +119,8 @@ class Dialogue:
         if end is None or end.records:
             return None
         # Whether an empty list is reported as done or as failed is not documented.
-        return bytes(records) if end.result == MlmeResult.DONE or not records else None
+        is_empty = may_be_empty and end.result == MlmeResult.FAILED and not records
+        return bytes(records) if end.result == MlmeResult.DONE or is_empty else None
 
     def _end_turn(self, answer: Message | None) -> None:
         pending, self._pending = self._pending, None

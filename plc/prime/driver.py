@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+from functools import partial
 
 from plc import usi
 from plc.modem import Datagram, Listener, Modem, Node, NotSent, Position
@@ -29,10 +30,9 @@ log = logging.getLogger(__name__)
 
 DATA_CONFIRM_TIMEOUT = 40.0
 _REOPEN_DELAY = 2.0
-_POLL_INTERVAL = 20.0
+_SHORTEST_POLL_INTERVAL, _POLL_INTERVAL = 1.0, 10.0
 _LIST_INTERVAL = 600.0
 _REPORT_INTERVAL = 600.0
-_LIST_PAUSE = 1.0
 _LIST_PAUSE_PER_NODE = 0.03  # a list takes 4 ms a node on the wire, so noise cannot make us do little else
 
 _BUSY = {DataStatus.MAC_BUSY, DataStatus.NO_BUFFERS, DataStatus.PREVIOUS_PENDING}
@@ -53,6 +53,7 @@ class PrimeModem(Modem):
         self._awaited_address: int | None = None
         self._in_doubt = asyncio.Event()
         self._up = False
+        self._sent = 0
 
     async def run(self, listener: Listener) -> None:
         self._listener = listener
@@ -128,31 +129,41 @@ class PrimeModem(Modem):
 
     async def _supervise(self) -> None:
         loop = asyncio.get_running_loop()
-        lists_due, report_due, reported = 0.0, 0.0, self.dropped
+        lists_due = lists_allowed = report_due = 0.0
+        reported = self.dropped
         while True:
             if self.dropped > reported and loop.time() >= report_due:
                 log.warning("dropped %d damaged frames from the modem; check its cable", self.dropped - reported)
                 report_due, reported = loop.time() + _REPORT_INTERVAL, self.dropped
-            state = await self._dialogue.get(Pib.NODE_STATE)
-            if state != bytes([BASE_NODE_STATE]):
-                raise NoAnswer("it is not a base node; it may still be starting, or have service-node firmware")
+            await self._poll()
             if not self._started:
                 await self._start()
-            if self._in_doubt.is_set() or loop.time() >= lists_due:
+                lists_due = lists_allowed = 0.0
+            if self._in_doubt.is_set():
                 self._in_doubt.clear()
-                lists_due = loop.time() + _LIST_INTERVAL
-                if not await self._read_lists():
-                    self._in_doubt.set()
-                elif not self._up:
+                lists_due = lists_allowed
+            if loop.time() >= lists_due:
+                lists_are_whole = await self._read_lists()
+                lists_allowed = loop.time() + _LIST_PAUSE_PER_NODE * len(self._connections.by_address)
+                lists_due = loop.time() + _LIST_INTERVAL if lists_are_whole else lists_allowed
+                if lists_are_whole and not self._up:
                     self._up = True
                     self._listener.modem_up()
-            await asyncio.sleep(_LIST_PAUSE + _LIST_PAUSE_PER_NODE * len(self._connections.by_address))
+            await asyncio.sleep(_SHORTEST_POLL_INTERVAL)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_POLL_INTERVAL):
+                async with asyncio.timeout(min(_POLL_INTERVAL, lists_due - loop.time())):
                     await self._in_doubt.wait()
+
+    async def _poll(self) -> None:
+        # If the word of a reboot was lost, our addresses lead to the wrong nodes. A counter that fell gives it away.
+        former, self._sent = self._sent, int.from_bytes(await self._dialogue.get(Pib.CONTROL_PACKETS_SENT) or b"")
+        if self._sent < former:
+            self._started = False
 
     async def _start(self) -> None:
         """The modem starts its network by itself. A reset here would make every meter register again."""
+        if await self._dialogue.get(Pib.NODE_STATE) != bytes([BASE_NODE_STATE]):
+            raise NoAnswer("it is not a base node; it may still be starting, or have service-node firmware")
         version = await self._dialogue.get(Pib.FIRMWARE_VERSION) or b"unknown"
         mac = await self._dialogue.get(Pib.OWN_MAC)
         if mac is not None and not any(mac):
@@ -176,13 +187,13 @@ class PrimeModem(Modem):
 
     async def _read_lists(self) -> bool:
         """Whether both came undamaged. Parts are not numbered, so any damaged frame meanwhile may have been one."""
-        dropped = self.dropped
-        registered = await self._dialogue.get_list(Pib.REGISTERED_NODES)
+        dropped, read = self.dropped, partial(self._dialogue.get_list, may_be_empty=not self._connections.by_address)
+        registered = await read(Pib.REGISTERED_NODES)
         connected = None
         with contextlib.suppress(MessageError):
             if registered is not None:
                 self._topology.load(RegisteredNode.decode_all(registered))
-                connected = await self._dialogue.get_list(Pib.CONNECTED_NODES, self._connections.list_requested)
+                connected = await read(Pib.CONNECTED_NODES, self._connections.list_requested)
             if connected is not None:
                 self._connections.reconcile(ConnectedNode.decode_all(connected), complete=dropped == self.dropped)
                 return dropped == self.dropped
@@ -215,7 +226,7 @@ class PrimeModem(Modem):
                 self._dialogue.abandon()
                 self._connections.leave_all()
                 self._topology = Topology()
-                self._started = False
+                self._started, self._sent = False, 0
                 self._in_doubt.set()
             case NetworkEvent(event, mac):
                 self._topology.apply(message)

@@ -33,7 +33,8 @@ def values(tree, tag):
 
 
 async def test_gurux_decodes_all_that_crosses_the_line(site):
-    hes = await site.start(meters=1)
+    await site.start(meters=1)
+    hes = await site.direct()
     [meter] = site.lab.households
     start, end = (octets(DateTime.at(site.clock.now() - hours * 3600).encode()) for hours in (40, 0))
     await hes.get(2, PROFILE, select=ByRange(start, end).to_selection())

@@ -63,14 +63,15 @@ def test_clock_and_register(ports):
     assert (energy["value"], energy["unit"]) == (int(value), unit)
 
 
-def test_a_whole_profile_in_several_blocks(ports):
-    rows = ours(ports, "get", "load-profile")["rows"]
+@pytest.mark.parametrize("source", [["--no-cache"], []], ids=["meter", "cache"])
+def test_a_whole_profile_in_several_blocks(ports, source):
+    rows = ours(ports, "get", "load-profile", *source)["rows"]
     expected = [line.split() for line in theirs(ports, "profile", "--obis", "1.0.99.1.0.255").splitlines()]
     assert [[datetime.fromisoformat(time), value] for time, value in rows] == [
         [datetime.fromisoformat(f"{day}T{time}{zone}"), int(value)] for day, time, zone, value in expected
     ]
     assert len(rows) * 21 > ours(ports, "get", "information/9")["value"]
-    assert ours(ports, "get", "load-profile", "--from", rows[4][0], "--to", rows[9][0])["rows"] == rows[4:10]
+    assert ours(ports, "get", "load-profile", "--from", rows[4][0], "--to", rows[9][0], *source)["rows"] == rows[4:10]
 
 
 def test_the_relay(ports):

@@ -266,3 +266,15 @@ async def test_a_port_that_takes_no_bytes_is_given_up():
             await port.watch()
     os.close(ours)
     os.close(theirs)
+
+
+@pytest.mark.parametrize("result", [1, 2])
+async def test_a_list_that_fails_is_not_an_empty_one(emulate, drive, result):
+    emulator, _, _ = emulate(3)
+    _, seen = drive()
+    await until(lambda: len(seen.nodes) == 3)
+    emulator._send_list = lambda pib: emulator.cable.write(usi.encode(m.ListConfirm(result, pib, b"").frame()))
+
+    await asyncio.sleep(700)
+
+    assert (len(seen.nodes), seen.joins) == (3, 3)

@@ -193,4 +193,4 @@ async def test_dcsap99_communication_with_the_isd_module(site):
     assert (await hes.set(await hes.id_of(l1), DISPLAY, octets(message))).codes == [0]
 
     assert sum(message in request for request in site.sent_to(l1)) == 1
-    assert l1.display == [message]
+    assert l1.model.display == [message]

@@ -2,12 +2,17 @@
 
 import asyncio
 import contextlib
+import re
+import shutil
+from unittest import mock
 
 from dcu.cli.daemon import running
-from dcu.config import settings
+from dcu.config import settings, toml
+from dcu.dlms.data import boolean
 from dcu.lab.substation import Plan, Substation
+from dcu.store.database import Database
 from plc.emulator.line import Kind, Timing
-from tests.support.hes import Hes
+from tests.support.hes import CACHE, Hes
 from tests.support.virtual_time import VirtualClock, until
 
 CONFIGURATION = """
@@ -19,6 +24,10 @@ listen = "127.0.0.1:0"
 [modem]
 {modem}
 {wired}
+[collection]
+{collection}
+[clock]
+{clock}
 {extra}
 """
 
@@ -32,9 +41,9 @@ class Site:
         self._daemon_stack = contextlib.AsyncExitStack()
         self._sessions = []
 
-    def build(self, meters=2, days=3, timing=None, seed=1):
+    def build(self, meters=2, days=3, timing=None, seed=1, family="energa"):
         """The substation, not yet switched on."""
-        plan = Plan(meters, int(self.clock.now()) - days * 86400, seed)
+        plan = Plan(meters, int(self.clock.now()) - days * 86400, seed, family)
         self.lab = Substation(self.folder, plan, timing or Timing(), self.clock)
         self.lab.line.taps.append(self.sniffed.append)
         return self.lab.households
@@ -47,17 +56,40 @@ class Site:
         await self.start_daemon(**configuration)
         return await self.settle()
 
-    async def start_daemon(self, modem='kind = "prime"\nport = "modem"', wired=None, dcsap="", extra=""):
+    async def start_daemon(
+        self,
+        modem='kind = "prime"\nport = "modem"',
+        wired=None,
+        dcsap="",
+        collection="default_tasks = false",
+        clock="",
+        extra="",
+    ):
+        """By default no tasks run, so that the line carries little but what the test sends."""
         if wired is None:
             wired = f'[[wired]]\nurl = "tcp://127.0.0.1:{self.lab.balancing_port.number}"'
         path = self.folder / "dcu.toml"
-        path.write_text(CONFIGURATION.format(modem=modem, wired=wired, dcsap=dcsap, extra=extra))
+        path.write_text(
+            CONFIGURATION.format(modem=modem, wired=wired, dcsap=dcsap, collection=collection, clock=clock, extra=extra)
+        )
         self.daemon = await self._daemon_stack.enter_async_context(running(settings.load(path), self.clock))
 
     async def stop_daemon(self):
         assert not self.daemon or not self.daemon.failed.is_set()
         await self._daemon_stack.aclose()
         self.daemon = None
+
+    async def stop_dead(self):
+        """As by a power cut: only what was on disk at this moment remains."""
+        state, copy = self.folder / "state", self.folder / "at-the-crash"
+        shutil.copytree(state, copy)
+        await self.stop_daemon()
+        shutil.rmtree(state)
+        copy.rename(state)
+
+    @staticmethod
+    def failing_disk():
+        return mock.patch.object(Database, "_commit", return_value="database or disk is full")
 
     async def settle(self, within=3600):
         hes = await self.connect()
@@ -78,6 +110,23 @@ class Site:
     async def connect(self):
         self._sessions.append(await Hes.connect(*self.daemon.dcsap))
         return self._sessions[-1]
+
+    async def direct(self):
+        """A session that reads profiles from the meters themselves."""
+        hes = await self.connect()
+        await hes.set(0, CACHE, boolean(False))
+        return hes
+
+    def own_family(self, name="energa", **additions):
+        """A changed copy of a family file, with lines added to its sections. Gives the setting that loads it."""
+        text = toml.shipped(f"families/{name}.toml").read_text()
+        for section, lines in additions.items():
+            for key in re.findall(r"(?m)^(\w+) =", lines):
+                text = re.sub(rf"(?m)^{key} =.*$", "", text)
+            text = text.replace(f"[{section}]\n", f"[{section}]\n{lines}\n")
+        (self.folder / "own").mkdir(exist_ok=True)
+        (self.folder / f"own/{name}.toml").write_text(text)
+        return '[meters]\nfamilies_dir = "own"'
 
     async def switch_off(self, meter):
         """Returns when the concentrator knows."""
@@ -112,6 +161,19 @@ class Site:
         await self.stop_daemon()
         if self.lab:
             await self.lab.stop()
+
+
+@contextlib.contextmanager
+def rare_chores():
+    """For runs of many days, most of whose real time would go into polling a modem and a disk that are well."""
+    with (
+        mock.patch("plc.prime.driver._POLL_INTERVAL", 3600),
+        mock.patch("plc.prime.driver._LIST_INTERVAL", 6 * 3600),
+        mock.patch("dcu.lab.tcp_port.IDLE_TIMEOUT", 86400),
+        mock.patch("dcu.profiles.collector._TICK", 900),
+        mock.patch("dcu.profiles.retention._CHECK_INTERVAL", 900),
+    ):
+        yield
 
 
 def starts(prefix, uplink=True):

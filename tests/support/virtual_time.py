@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from dcu.clock import Clock
 
 START = datetime(2026, 3, 10, 11, 7, 20, tzinfo=UTC).timestamp()
-_PATIENCE = 40 * 86400
+_PATIENCE = 100 * 86400
 
 
 class _Selector(selectors.PollSelector):
@@ -48,11 +48,16 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
 
 class VirtualClock(Clock):
+    synchronised = True
+
     def __init__(self, start=START):
         self.offset = start - asyncio.get_running_loop().time()
 
     def now(self):
         return self.offset + asyncio.get_running_loop().time()
+
+    def is_synchronised(self):
+        return self.synchronised
 
 
 def elapsed_since(began):

@@ -99,7 +99,7 @@ async def test_every_damaged_request_gets_an_answer(site, sessions):
         for _ in range(dice.randint(1, 2)):
             raw[dice.randrange(len(raw))] = dice.choice([0, 1, 2, 255, dice.randrange(34), dice.randrange(256)])
         reply = await sessions.send(dice.choice([0, 1]), bytes(raw))
-        assert reply.size == -4 or reply.response
+        assert reply.size in (-4, -11) or reply.response
 
 
 @pytest.mark.parametrize(
@@ -196,6 +196,7 @@ async def test_nor_do_the_meters_replies_pile_up_for_it(site, caplog):
     site.build(0, days=60)
     hes = await site.start()
     with deaf_socket(site) as deaf:
+        deaf.send(message(0, encoded(Service.SET, item(CACHE, boolean(False)))))
         deaf.send(message(1, encoded(Service.GET, item("7/1-0:99.1.0/2"))) * 1000)  # 55 MB of replies
         await until(lambda: "stopped reading" in caplog.text, within=10)
     assert await hes.read(0, "40002/0-100:0.0.5/5") < session.MAX_UNREAD + 7_000_000

@@ -13,10 +13,10 @@ async def test_best_ticket_first_and_a_cancelled_waiter_costs_no_place():
             asyncio.get_running_loop().call_soon(
                 asyncio.get_running_loop().call_soon, visits["admitted too late"].cancel
             )
-        gate.leave()
+        gate.leave(ticket)
 
     priorities = {
-        "background": Priority.BACKGROUND,
+        "background": Priority.COLLECTION,
         "gave up": Priority.URGENT,
         "admitted too late": Priority.REQUESTED,
         "first": Priority.REQUESTED,

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import pytest
 
-from dcu.config import toml
 from dcu.dlms import apdu, axdr
-from dcu.dlms.cosem import Attribute, CosemObject, ObjectTable
-from dcu.dlms.data import octets, u8, u32
+from dcu.dlms.cosem import Attribute, CosemObject, ObjectTable, constant
+from dcu.dlms.data import i8, octets, u8, u32
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
 from dcu.dlms.obis import Obis
 from dcu.lab.supply import RelayState
@@ -117,7 +116,8 @@ async def test_sessions_with_different_clients_share_a_meter(site, one):
 
 async def test_a_long_reply_arrives_as_one_apdu(site):
     site.build(3, days=40)
-    hes = await site.start()
+    await site.start()
+    hes = await site.direct()
     for meter in site.lab.households:
         reply = await hes.get(await hes.id_of(meter), PROFILE, NAME)
         assert reply.values == [own_buffer(meter), octets(meter.name)]
@@ -133,7 +133,7 @@ async def test_long_values_go_to_the_meter_in_blocks(site):
 
     assert (await hes.set(device_id, DISPLAY, value)).codes == [0]
     assert (await hes.action(device_id, ECHO, value)).values == [value]
-    assert meter.display == [value.value]
+    assert meter.model.display == [value.value]
     assert max(map(len, site.sent_to(meter))) <= 256
 
 
@@ -148,12 +148,8 @@ async def test_a_value_that_the_meter_has_no_way_to_take_is_refused(site):
 async def test_general_block_transfer(site, loss):
     [meter] = site.build(1, days=20)
     offer(meter, Conformance.GET | Conformance.SET | Conformance.GENERAL_BLOCK_TRANSFER, 128)
-    family = toml.shipped("families/energa.toml").read_text()
-    (site.folder / "own").mkdir()
-    (site.folder / "own/energa.toml").write_text(
-        family.replace("[services]", "[services]\ngeneral_block_transfer = true")
-    )
-    hes = await site.start(extra='[meters]\nfamilies_dir = "own"')
+    await site.start(extra=site.own_family(services='offer = ["general_block_transfer"]'))
+    hes = await site.direct()
     device_id, value = await hes.id_of(meter), octets(random.Random(1).randbytes(1000))
     await hes.set(0, TIMEOUT, u32(3000))
     expected = own_buffer(meter)
@@ -162,7 +158,7 @@ async def test_general_block_transfer(site, loss):
     site.lab.line.loss = loss
     assert (await hes.get(device_id, PROFILE)).value == expected
 
-    assert meter.display == [value.value]
+    assert meter.model.display == [value.value]
     assert tags(site.sent_by(meter)).count("e0") > 2 * tags(site.sent_to(meter)).count("e0") > 0
 
 
@@ -189,7 +185,7 @@ async def test_a_list_of_commands_that_is_refused_is_carried_out_once_and_in_ord
     reply = await hes.set(await hes.id_of(meter), *(part for text in messages for part in (DISPLAY, octets(text))))
 
     assert reply.codes == [0] * 12
-    assert meter.display == messages
+    assert meter.model.display == messages
 
 
 async def test_a_list_may_mix_the_meters_objects_with_ours(one):
@@ -272,7 +268,7 @@ async def test_a_long_set_starts_over_after_a_lost_block_but_not_after_its_last(
     site.disturb(starts("c503"))
     assert (await hes.set(device_id, DISPLAY, octets(b"b" * 1020))).size == -5
 
-    assert meter.display == [b"a" * 1020, b"b" * 1020]
+    assert meter.model.display == [b"a" * 1020, b"b" * 1020]
 
 
 async def test_a_command_waits_for_a_meter_whose_absence_is_not_known_yet(site, one):
@@ -356,7 +352,7 @@ async def test_one_sessions_requests_to_a_meter_keep_their_order_through_an_outa
     await asyncio.sleep(100)
     await site.lab.set_power(meter, True)
     await asyncio.gather(*writes)
-    assert meter.display == [b"%d" % number for number in range(10)]
+    assert meter.model.display == [b"%d" % number for number in range(10)]
 
 
 async def test_an_urgent_request_overtakes_reads_but_not_its_own_sessions_commands(site, one):
@@ -374,7 +370,8 @@ async def test_an_urgent_request_overtakes_reads_but_not_its_own_sessions_comman
 
 async def test_a_long_read_and_silent_meters_hold_up_nobody(site):
     site.build(8, days=60)
-    hes = await site.start()
+    await site.start()
+    hes = await site.direct()
     ids = [await hes.id_of(meter) for meter in site.lab.households]
     deaf = {meter.mac for meter in site.lab.households[3:7]}
     site.disturb(lambda packet: packet.uplink and packet.mac in deaf, times=10_000)
@@ -442,3 +439,131 @@ async def test_a_meter_that_offers_no_limit_still_gets_apdus_that_the_modem_can_
 
     assert (await hes.set(device_id, DISPLAY, flags)).codes == [0]
     assert (await hes.get(device_id, DISPLAY)).value == flags
+
+
+@pytest.mark.parametrize("items", [1, 2])
+async def test_a_command_that_is_carried_out_and_refused_all_the_same_is_not_repeated(site, one, items):
+    hes, meter, device_id = one
+    carried_out = count_commands(meter)
+    site.disturb(starts("c7"), rewritten(lambda _: bytes.fromhex("D80103")), times=9)
+
+    reply = await hes.action(device_id, *[DISCONNECT, i8(0)] * items)
+
+    assert (reply.payload.hex(), len(carried_out)) == ("d80103", items)
+
+
+@pytest.mark.parametrize(("shared_password", "wait"), [(True, 0), (False, 0), (False, 120)])
+async def test_a_modem_reboot_that_goes_unheard_sends_no_command_astray(site, shared_password, wait):
+    meters = site.build(6)
+    for meter in site.lab.meters.values() if shared_password else []:
+        meter.policies[1] = replace(meter.policies[1], password=b"12345678")
+    hes = await site.start(extra='[meters.passwords]\nenerga = "12345678"' * shared_password)
+    carried_out = {meter: count_commands(meter) for meter in meters}
+    listed, modem, write = await hes.extended(), site.lab.modem, site.lab.modem.cable.write
+    polled = asyncio.Event()
+    modem.cable.write = lambda wire: (write(wire), polled.set())
+    await polled.wait()
+    await asyncio.sleep(0.1)
+    modem.cable.write = lambda _: None
+    modem.reboot()
+    await asyncio.sleep(9.6)
+    modem.cable.write = write
+    await asyncio.sleep(wait)
+    holders = {address: member.station for address, member in modem.network.connected.items()}
+    victim = next(meter for meter in meters if holders.get(listed[meter.name].plc_address, meter) is not meter)
+
+    assert (await hes.action(listed[victim.name].device_id, DISCONNECT)).codes == [0]
+
+    assert [meter for meter, commands in carried_out.items() if commands] == [victim]
+
+
+async def test_late_general_blocks_do_not_get_into_the_next_value(site):
+    [meter] = site.build(1)
+    offer(meter, Conformance.GET | Conformance.GENERAL_BLOCK_TRANSFER, 128)
+    texts = [CosemObject(1, Obis(0, 0, 128, 0, n), {2: constant(octets(bytes([n]) * 300))}) for n in (1, 2)]
+    meter.objects = ObjectTable([*meter.objects, *texts])
+    hes = await site.start(extra=site.own_family(services='offer = ["general_block_transfer"]'))
+
+    for number, late_block, lateness in ((1, 2, 12), (2, 1, 5)):
+        site.disturb(starts(f"e0{'44' if late_block == 2 else '04'}000{late_block}"), delayed(lateness))
+        assert await hes.read(2, f"1/0-0:128.0.{number}/2") == bytes([number]) * 300
+
+
+async def test_a_request_that_the_meter_ignores_does_not_block_the_others(site, one):
+    hes, meter, device_id = one
+    site.disturb(lambda packet: bytes(Obis(1, 0, 0, 2, 0)) in packet.datagram.payload, times=1000)
+    began = monotonic()
+
+    ignored, in_a_list = hes.get(device_id, FIRMWARE), hes.get(device_id, FIRMWARE, NAME)
+    assert (await hes.action(device_id, f"{INFORMATION}/1")).codes == [0]
+
+    assert await (await site.connect()).read(device_id, NAME) == meter.serial
+    assert ((await ignored).size, (await in_a_list).codes) == (-5, [250, 0])
+    assert elapsed_since(began) < 400
+
+
+@pytest.mark.parametrize("code", [15, 19])
+async def test_a_result_about_blocks_is_forwarded_where_there_were_none(site, one, code):
+    hes, _, device_id = one
+    site.disturb(starts("c401"), rewritten(lambda raw: raw[:3] + bytes([1, code])), times=9)
+    assert (await hes.get(device_id, CLOCK)).codes == [code]
+
+
+async def test_a_mixed_list_keeps_its_place_in_the_sessions_order(one):
+    hes, meter, device_id = one
+    hes.action(device_id, "8/0-0:1.0.0/6", i8(0), f"{INFORMATION}/9", i8(0), DISCONNECT, i8(0))
+    assert (await hes.action(device_id, RECONNECT)).codes == [0]
+    await asyncio.sleep(30)
+    assert meter.instrument.relay.state is RelayState.CONNECTED
+
+
+async def test_a_list_of_commands_that_is_half_done_says_which_half(site):
+    *_, meter = site.build(3)
+    hes = await site.start()
+    device_id = await hes.id_of(meter)
+
+    def change_the_password(*_):
+        meter.policies[1] = replace(meter.policies[1], password=b"changed!")
+        asyncio.get_running_loop().call_soon(meter.connection_closed)
+
+    meter.on_command = change_the_password
+    assert (await hes.set(device_id, DISPLAY, octets("1"), DISPLAY, octets("2"), DISPLAY, octets("3"))).codes == [
+        0,
+        250,
+        250,
+    ]
+
+
+async def test_a_command_does_not_go_out_once_its_meter_is_deleted(site, one):
+    hes, meter, device_id = one
+    command = hes.action(device_id, DISCONNECT)
+    await asyncio.sleep(0.1)
+    await hes.action(device_id, f"{INFORMATION}/2")
+    assert ((await command).size, tags(site.sent_to(meter))) == (-1, ["c0"])
+
+
+async def test_an_object_list_shorter_than_its_count_is_mended_and_no_other_value(site, one, caplog):
+    hes, _, device_id = one
+    object_list = await hes.read(device_id, "15/0-0:40.0.0/2")
+    site.disturb(starts("c402"), rewritten(lambda raw: raw[:13] + bytes([raw[13] + 3]) + raw[14:]))
+    assert await hes.read(device_id, "15/0-0:40.0.0/2") == object_list
+    assert "shorter than it says" in caplog.text
+
+    site.disturb(starts("c4"), rewritten(lambda raw: b"\xc4\x01" + raw[2:3] + bytes.fromhex("0001021101")), times=4)
+    assert await hes.read(device_id, "15/0-0:40.0.0/2") == [1]
+    assert (await hes.get(device_id, "11/0-0:11.0.0/2")).codes == [250]
+
+
+@pytest.mark.parametrize(
+    ("setting", "forms"),
+    [('assume = ["multiple_references"]', ["c003"]), ('avoid = ["multiple_references"]', ["c001"] * 2)],
+)
+async def test_a_family_overrides_the_conformance_bits(site, setting, forms):
+    [meter] = site.build(1)
+    if "assume" in setting:
+        site.disturb(starts("61"), rewritten(lambda raw: raw.replace(b"\x7e\x1f", b"\x7c\x1f")), times=9)
+    hes = await site.start(extra=site.own_family(services=setting))
+    site.sniffed.clear()
+
+    assert (await hes.get(2, NAME, FIRMWARE)).codes == [0, 0]
+    assert [request[:2].hex() for request in site.sent_to(meter)] == forms

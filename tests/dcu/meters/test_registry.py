@@ -1,9 +1,8 @@
 import asyncio
-import shutil
 
 import pytest
 
-from dcu.dlms.data import u8, u32
+from dcu.dlms.data import u8, u32, u64
 from dcu.meters import registry
 from dcu.meters.fleet import GRACE
 from plc.emulator.line import INSTANT, Kind
@@ -60,10 +59,7 @@ async def test_whatever_the_list_has_shown_is_on_disk(site):
     hes = await site.connect()
     while len(shown := await hes.meters()) < 4:
         await asyncio.sleep(0.05)
-    shutil.copytree(site.folder / "state", site.folder / "at-the-crash")
-    await site.stop_daemon()
-    shutil.rmtree(site.folder / "state")
-    (site.folder / "at-the-crash").rename(site.folder / "state")
+    await site.stop_dead()
 
     await site.start_daemon()
 
@@ -170,7 +166,7 @@ async def test_a_meter_that_is_hard_to_hear_is_identified_in_the_end(site):
 async def test_a_name_is_only_ever_text_and_an_unknown_one_gets_no_password(site, caplog):
     [meter] = site.build(1)
     name = b"X');DROP\n\x1b[2J"
-    site.disturb(starts("c4"), rewritten(lambda raw: raw.replace(meter.serial, name)))
+    site.disturb(starts("c4"), rewritten(lambda raw: raw.replace(meter.serial, name)), times=1000)
     await site.lab.start()
     await site.start_daemon()
     await asyncio.sleep(60)
@@ -246,3 +242,15 @@ async def test_an_association_left_open_by_the_former_daemon_is_released(site):
     await hes.set(0, TIMEOUT, u32(10))
 
     assert await hes.read(2, CLOCK)
+
+
+async def test_the_sequence_that_is_shown_never_gets_ahead_of_the_disk(site):
+    hes = await site.start()
+    last, meter = max(entry.seq for entry in (await hes.meters()).values()), site.lab.households[0]
+
+    with site.failing_disk():
+        await site.switch_off(meter)
+        entry = (await hes.meters(u64(last)))[meter.name]
+        assert (entry.seq, entry.present) == (last, False)
+
+    assert (await hes.meters(u64(last)))[meter.name].seq == last + 1

@@ -89,7 +89,7 @@ async def test_a_wrong_password_is_not_tried_again_to_identify_a_meter(site, cap
     await asyncio.sleep(3600)
 
     assert sum(b"mistyped" in request for request in tried) == 1
-    assert "authentication failure" in caplog.text
+    assert "it refused the password" in caplog.text
     assert "mistyped" not in caplog.text
 
 
@@ -104,3 +104,21 @@ async def test_a_port_that_speaks_something_else_disturbs_nobody(site, caplog):
         assert len(await hes.meters()) == 3
         assert await hes.read(1, f"{INFORMATION}/4") == 0
         assert "does not speak the DLMS wrapper" in caplog.text
+
+
+@pytest.mark.parametrize("when", ["after a release", "on the public client"])
+async def test_a_meter_that_hangs_up_is_listed_all_the_same(site, when):
+    site.build(0)
+    meter, receive = site.lab.balancing, site.lab.balancing.receive
+
+    def hanging_up(datagram):
+        if datagram.payload[0] == 0x62 if when == "after a release" else datagram.source_port == 16:
+            raise ConnectionResetError
+        return receive(datagram)
+
+    meter.receive = hanging_up
+    await site.lab.start()
+    await site.start_daemon(wired=wired(site, 'password = "30000000"'))
+    hes = await site.settle(within=30)
+
+    assert await hes.read(1, ENERGY)

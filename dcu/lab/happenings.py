@@ -1,0 +1,17 @@
+"""What a meter may note in its event logs. Each model has its own codes for these."""
+
+from enum import Enum, auto
+
+
+class Happening(Enum):
+    POWER_DOWN = auto()
+    POWER_UP = auto()
+    CLOCK_SET_FROM = auto()
+    CLOCK_SET_TO = auto()
+    CLOCK_SHIFTED = auto()
+    CALENDAR_ACTIVATED = auto()
+    PROFILE_CLEARED = auto()
+    RELAY_READY = auto()
+    REMOTE_DISCONNECT = auto()
+    REMOTE_CONNECT = auto()
+    LOCAL_DISCONNECT = auto()

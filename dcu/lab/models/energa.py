@@ -1,0 +1,92 @@
+"""A meter as Energa-Operator buys them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from dcu.dlms.cosem import CURRENT_ASSOCIATION, DEVICE_NAME, Attribute, ClassId, CosemObject, Outcome
+from dcu.dlms.data import Data, TypeMismatch, octets
+from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
+from dcu.dlms.obis import Obis
+from dcu.dlms.server import Policy
+from dcu.dlms.services import Item, Service
+from dcu.lab.models.base import PUBLIC, Model, registers
+from dcu.lab.profile import DAY
+
+BALANCING_NAME = "BAL2030000000"
+
+_MANAGEMENT, _READING, _FIRMWARE = 1, 2, 3
+_HOME_DISPLAY = Obis(0, 0, 96, 13, 0)  # the real object is not public, so this is the standard's consumer message
+_LONGEST_MESSAGE = 1024
+
+
+class _Make(NamedTuple):
+    """How one manufacturer's meters differ. These are invented, and say nothing about any real product."""
+
+    firmware: str
+    offer: Terms
+    max_items: int
+    image_block_size: int
+
+
+_MAKES = {
+    "SAG": _Make("V2.14", Terms(USUAL_CONFORMANCE, 1024), 16, 192),
+    "LAB": _Make("01.07.3", Terms(USUAL_CONFORMANCE, 256), 8, 128),
+    "SIM": _Make("R5", Terms(USUAL_CONFORMANCE & ~Conformance.MULTIPLE_REFERENCES, 247), 1, 200),
+    "BAL": _Make("3.2.0", Terms(USUAL_CONFORMANCE, 1024), 16, 512),
+}
+
+
+class Energa(Model):
+    zone = ZoneInfo("Europe/Warsaw")
+
+    @staticmethod
+    def name_for(number: int) -> str:
+        return f"{list(_MAKES)[(number - 1) % 3]}203{number:07d}"
+
+    @cached_property
+    def display(self) -> list[bytes]:
+        """The latest messages that the in-home display received."""
+        return []
+
+    def policies(self) -> dict[int, Policy]:
+        make = _MAKES[self.name[:3]]
+        private = Policy(make.offer, self.name[-8:].encode(), make.max_items)
+        public = Policy(Terms(Conformance.GET | Conformance.BLOCK_GET, make.offer.max_pdu))
+        return {PUBLIC: public, _MANAGEMENT: private, _READING: private, _FIRMWARE: private}
+
+    def permits(self, client: int, service: Service, item: Item) -> bool:
+        if client == PUBLIC:
+            return service is Service.GET and item.obis in (DEVICE_NAME.obis, CURRENT_ASSOCIATION)
+        return client == _MANAGEMENT or service is Service.GET
+
+    def identity(self) -> list[CosemObject]:
+        make = _MAKES[self.name[:3]]
+        return [*self._texts(Obis(1, 0, 0, 2, 0), make.firmware), self._image_transfer(make.image_block_size)]
+
+    def clock_methods(self) -> dict[int, Callable[[Data], Outcome]]:
+        return {6: lambda seconds: self.instrument.set_clock(self.instrument.meter_time + seconds.as_int(-900, 900))}
+
+    def metering(self) -> list[CosemObject]:
+        hourly, daily = registers("1.8.0", "2.8.0", "3.8.0", "4.8.0"), registers("1.8.0", "1.8.1", "1.8.2", "2.8.0")
+        objects = [
+            *self._measurements(),
+            self._profile(Obis(1, 0, 99, 1, 0), [self.status_column, *hourly], 3600, 63 * 24),
+            self._profile(Obis(1, 0, 99, 2, 0), [self.status_column, *daily], DAY, 400),
+            self._log(0),
+        ]
+        if self.name == BALANCING_NAME:
+            return objects
+        display = Attribute(lambda: octets(self.display[-1] if self.display else b""), self._show)
+        return [
+            *objects,
+            self._log(2),
+            *self._supply(Obis(0, 0, 17, 0, 1)),
+            CosemObject(ClassId.DATA, _HOME_DISPLAY, {2: display}),
+        ]
+
+    def _show(self, message: Data) -> None:
+        if len(message.as_bytes()) > _LONGEST_MESSAGE:
+            raise TypeMismatch("the message is too long")
+        self.display[:] = [*self.display[-15:], message.as_bytes()]

@@ -1,0 +1,104 @@
+"""Profiles as a head-end sees them: class 7 from the cache, and the list of them, class 40160."""
+
+from datetime import tzinfo
+
+from dcu.dlms import axdr, selection
+from dcu.dlms.cosem import Attribute, ClassId, CosemObject
+from dcu.dlms.data import Data, TypeMismatch, array, octets, structure, u32
+from dcu.dlms.obis import Obis
+from dcu.dlms.services import Code, Item, Result
+from dcu.meters.meter import Meter
+from dcu.objects import numbers
+from dcu.objects.numbers import OwnClass
+from dcu.profiles import queries
+from dcu.profiles.cache import MAX_PROFILES, SAMPLES, Cache
+from dcu.profiles.collector import Collector
+from dcu.profiles.discovery import BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD
+from dcu.profiles.queries import NotCachedYet
+from dcu.store import chunks
+from dcu.store.chunks import Span
+from dcu.store.profiles import ProfileRecord
+
+
+class CachedProfiles:
+    def __init__(self, cache: Cache, collector: Collector, zone: tzinfo) -> None:
+        self._cache = cache
+        self._collector = collector
+        self._zone = zone
+
+    def answers(self, meter: Meter, item: Item) -> bool:
+        """Whether a Get of this is the cache's to answer. A profile without a time column is left to the meter."""
+        if item.class_id != ClassId.PROFILE or item.index not in (BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD):
+            return False
+        profile = self._cache.find(meter.record.device_id, item.obis)
+        if profile is None:
+            return not numbers.is_own(item.obis) and len(self._cache.of(meter.record.device_id)) < MAX_PROFILES
+        layout = self._cache.layout(profile)
+        return layout is None or layout.clock is not None
+
+    async def get(self, meter: Meter, item: Item, row_limit: int) -> Result:
+        """Raises NotCachedYet, having started the collection."""
+        profile = self._cache.find(meter.record.device_id, item.obis)
+        layout = profile and self._cache.layout(profile)
+        try:
+            if not (profile and layout):
+                if profile and profile.error is not None:
+                    return Result(profile.error)
+                raise NotCachedYet
+            if item.index != BUFFER:
+                return Result(
+                    data=layout.encoded_columns if item.index == CAPTURE_OBJECTS else axdr.encode(u32(layout.period))
+                )
+            await self._cache.settle(profile)
+            wanted = item.selection and selection.parse(item.selection)
+            # Until its first pass is over a profile is served only as far as it is whole, or if that is all we can do.
+            more_to_come = not profile.read_at and (meter.link is not None or profile.newest is None)
+            if more_to_come and profile.through is None:
+                raise NotCachedYet
+            return Result(
+                data=queries.buffer(self._cache, profile, wanted, self._zone, row_limit, more_to_come=more_to_come)
+            )
+        except TypeMismatch:
+            return Result(Code.TYPE_UNMATCHED)
+        except NotCachedYet:
+            if item.obis != SAMPLES:
+                self._collector.ask_for(meter, item.obis)
+            raise
+
+    async def delete(self, meter: Meter) -> bool:
+        """Whether that is on disk."""
+        self._collector.forget(meter)
+        return await self._cache.flush()
+
+    async def settle(self) -> None:
+        await self._cache.flush()
+
+    def range_of(self, meter: Meter, obis: Obis) -> Data:
+        profile = self._cache.find(meter.record.device_id, obis)
+        period, span = self._summary(profile) if profile else (0, Span(0, 0))
+        return structure(u32(span.oldest), u32(span.newest), u32(period))
+
+    def listing(self, meter: Meter) -> CosemObject:
+        def profiles() -> list[ProfileRecord]:
+            return [p for p in self._cache.of(meter.record.device_id) if p.error is None or p.layout]
+
+        async def entries() -> Data:
+            await self._cache.settle(*profiles())
+            return array(map(self._entry, profiles()))
+
+        def scalers() -> Data:
+            layouts = ((profile.obis, self._cache.layout(profile)) for profile in profiles())
+            return array(
+                structure(octets(bytes(obis)), axdr.decode(one.encoded_scalers)) for obis, one in layouts if one
+            )
+
+        return CosemObject(OwnClass.PROFILES, numbers.PROFILES, {2: Attribute(entries), 3: Attribute(scalers)})
+
+    def _summary(self, profile: ProfileRecord) -> tuple[int, Span]:
+        layout = self._cache.layout(profile)
+        return layout.period if layout else 0, chunks.span(self._cache.reader, profile.id) or Span(0, 0)
+
+    def _entry(self, profile: ProfileRecord) -> Data:
+        period, span = self._summary(profile)
+        numbers = period, *span, chunks.count(self._cache.reader, profile.id)
+        return structure(octets(bytes(profile.obis)), *map(u32, numbers))

@@ -1,0 +1,1 @@
+"""Collecting the meters' profiles and logs, and the cache that holds them."""

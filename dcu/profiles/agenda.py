@@ -1,0 +1,117 @@
+"""What is due for a meter: the tasks, set against what has been done."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from fnmatch import fnmatchcase
+
+from dcu.config.collection import PRIORITIES, CollectionSettings, Kind, Repeat, Task
+from dcu.config.values import DAY
+from dcu.dlms.obis import Obis
+from dcu.meters.gate import Priority
+from dcu.meters.meter import Meter
+from dcu.profiles import schedule
+from dcu.profiles.cache import SAMPLES, Cache
+from dcu.store.profiles import ProfileRecord
+
+_ON_REQUEST = Task("(requested)", Kind.OTHER, 6 * 3600)
+_CLOCKS = Task("(clocks)", Kind.OTHER, Repeat.DAY)
+_LEVELS = dict(
+    zip(PRIORITIES, (Priority.COLLECTION, Priority.COLLECTION_HIGH, Priority.COLLECTION_VERY_HIGH), strict=True)
+)
+_ASK_AGAIN_AFTER = 7 * DAY
+
+
+@dataclass(slots=True)
+class Want:
+    """One profile that is due, or with no `obis` just the clock."""
+
+    obis: Obis | None
+    priority: Priority
+    due: int
+    window: int | None = None
+    runs: dict[str, int] = field(default_factory=dict)
+
+
+class Agenda:
+    def __init__(self, settings: CollectionSettings, zone: tzinfo, cache: Cache) -> None:
+        self._settings = settings
+        self._zone = zone
+        self._cache = cache
+        self._tasks = (*settings.tasks, _ON_REQUEST, _CLOCKS)
+        self._due: dict[str, int | None] = {}
+        self._asked_for: dict[int, set[Obis]] = {}
+        self._forgotten: dict[int, dict[str, int | None]] = {}
+
+    def advance(self, now: float) -> bool:
+        """Whether a task has fallen due since the last call."""
+        former, self._due = self._due, {task.name: schedule.last_due(task, now, self._zone) for task in self._tasks}
+        return former != self._due
+
+    def next_due(self, now: float) -> int:
+        return min(filter(None, (schedule.next_due(task, now, self._zone) for task in self._tasks)))
+
+    def ask_for(self, meter: Meter, profile: ProfileRecord) -> bool:
+        """Notes that a head-end is waiting, and says whether that is news. A profile without a task gets one."""
+        asked_for = self._asked_for.setdefault(profile.device_id, set())
+        if profile.obis in asked_for:
+            return False
+        asked_for.add(profile.obis)
+        if not any(obis == profile.obis and task.every is not Repeat.ONCE for task, obis in self._covered(meter)):
+            profile.requested = True
+            self._cache.save(profile)
+        return True
+
+    def forget(self, meter: Meter) -> None:
+        """The runs that are due now do not bring back what was just deleted. The next ones do."""
+        self._asked_for.pop(meter.record.device_id, None)
+        self._forgotten[meter.record.device_id] = self._due
+
+    def finish(self, profile: ProfileRecord, want: Want) -> None:
+        profile.runs = {name: due for name, due in (profile.runs | want.runs).items() if name in self._due}
+        self._asked_for.get(profile.device_id, set()).discard(profile.obis)
+        self._cache.save(profile)
+
+    def wants(self, meter: Meter, now: float) -> list[Want]:
+        """Most urgent first."""
+        device_id = meter.record.device_id
+        asked_for, forgotten = self._asked_for.get(device_id, set()), self._forgotten.get(device_id, {})
+        wants: dict[Obis | None, Want] = {}
+        for task, obis in self._covered(meter):
+            due, profile = self._due[task.name], self._cache.find(device_id, obis)
+            if due is None or not self._is_due(profile, task.name, due, now):
+                continue
+            if profile is None and forgotten.get(task.name) == due:
+                continue
+            priority = _LEVELS[task.priority] if self._settings.priorities else Priority.COLLECTION
+            want = wants.setdefault(obis, Want(obis, priority, due, task.window))
+            want.priority, want.due = min(want.priority, priority), min(want.due, due)
+            want.window = task.window and want.window and max(task.window, want.window)
+            want.runs[task.name] = due
+        for obis in asked_for:
+            want = wants.setdefault(obis, Want(obis, Priority.COLLECTION, 0))
+            want.due = 0
+        clocks_due = self._due[_CLOCKS.name] or 0
+        if not wants and not clocks_due <= meter.record.clock_read_at <= now:
+            wants[None] = Want(None, Priority.COLLECTION, clocks_due)
+        return sorted(wants.values(), key=lambda want: (want.priority, want.due))
+
+    def _is_due(self, profile: ProfileRecord | None, task: str, due: int, now: float) -> bool:
+        if profile is None:
+            return True
+        layout = self._cache.layout(profile)
+        if profile.error is not None or (layout and layout.clock is None):
+            return profile.runs.get(task) != due and abs(now - profile.read_at) >= _ASK_AGAIN_AFTER
+        return profile.runs.get(task) != due
+
+    def _covered(self, meter: Meter) -> Iterator[tuple[Task, Obis]]:
+        name, members = str(meter).upper(), meter.family.profiles.by_kind
+        for task in self._settings.tasks:
+            if any(fnmatchcase(name, pattern) for pattern in task.meters):
+                if isinstance(task.what, Obis):
+                    yield task, task.what
+                elif task.what is Kind.INSTANTANEOUS:
+                    yield from [(task, SAMPLES)] if members[task.what] else []
+                else:
+                    yield from ((task, obis) for obis in members[task.what])
+        yield from ((_ON_REQUEST, p.obis) for p in self._cache.of(meter.record.device_id) if p.requested)

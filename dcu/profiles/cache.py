@@ -1,0 +1,129 @@
+"""The cache: each meter's profiles, what has been read of them, and what is still missing."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+
+from dcu.config.collection import Kind
+from dcu.dlms.obis import Obis
+from dcu.meters.families import Family
+from dcu.profiles import intervals
+from dcu.profiles.layout import Layout
+from dcu.store import profiles as table
+from dcu.store.chunks import Row
+from dcu.store.database import Database, Reader
+from dcu.store.profiles import LayoutRecord, ProfileRecord
+
+SAMPLES = Obis(0, 100, 160, 1, 0)
+"""The profile that the concentrator makes of a meter's instantaneous values."""
+MAX_PROFILES = 64
+"""For one meter."""
+
+_MAX_UNSAVED = 256 * 1024
+_CLOCK_STEP = 10
+
+
+def kind_of(obis: Obis, family: Family) -> Kind:
+    return Kind.INSTANTANEOUS if obis == SAMPLES else family.profiles.kind_of(obis)
+
+
+class Catalogue:
+    """The profiles and layouts that a database holds."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self.layouts = {record.id: Layout.from_record(record) for record in table.load_layouts(reader)}
+        self._by_device: dict[int, dict[Obis, ProfileRecord]] = {}
+        for profile in table.load(reader):
+            self._by_device.setdefault(profile.device_id, {})[profile.obis] = profile
+
+    def __iter__(self) -> Iterator[ProfileRecord]:
+        return (profile for profiles in self._by_device.values() for profile in profiles.values())
+
+    def of(self, device_id: int) -> list[ProfileRecord]:
+        return list(self._by_device.get(device_id, {}).values())
+
+    def find(self, device_id: int, obis: Obis) -> ProfileRecord | None:
+        return self._by_device.get(device_id, {}).get(obis)
+
+    def layout(self, profile: ProfileRecord) -> Layout | None:
+        return self.layouts.get(profile.layout)
+
+
+class Cache(Catalogue):
+    def __init__(self, database: Database) -> None:
+        super().__init__(database)
+        self._database = database
+        self._layout_ids = {layout: key for key, layout in self.layouts.items()}
+        self._last_id = max((profile.id for profile in self), default=0)
+        self._unsaved = 0
+        self._seen: dict[ProfileRecord, float] = {}
+
+    def obtain(self, device_id: int, obis: Obis) -> ProfileRecord:
+        profiles = self._by_device.setdefault(device_id, {})
+        if obis not in profiles:
+            self._last_id += 1
+            profiles[obis] = ProfileRecord(self._last_id, device_id, obis)
+        return profiles[obis]
+
+    def forget(self, device_id: int) -> None:
+        for profile in self._by_device.pop(device_id, {}).values():
+            self._seen.pop(profile, None)
+            table.delete(self._database, profile)
+
+    def set_layout(self, profile: ProfileRecord, layout: Layout) -> None:
+        if layout not in self._layout_ids:
+            key = self._layout_ids[layout] = len(self.layouts) + 1
+            self.layouts[key] = layout
+            table.add_layout(
+                self._database, LayoutRecord(key, layout.period, layout.encoded_columns, layout.encoded_scalers)
+            )
+        profile.layout, profile.error = self._layout_ids[layout], None
+
+    def save(self, profile: ProfileRecord) -> None:
+        table.save(self._database, profile)
+
+    async def add(self, profile: ProfileRecord, rows: Sequence[Row]) -> None:
+        """Saves the profile with these rows. Those that it has already are not added again."""
+        table.save(self._database, profile, rows)
+        self._unsaved += sum(len(row.encoded) for row in rows)
+        if self._unsaved > _MAX_UNSAVED:
+            await self.flush()
+
+    async def flush(self) -> bool:
+        self._unsaved = 0
+        return await self._database.flush()
+
+    async def settle(self, *profiles: ProfileRecord) -> bool:
+        """Makes all that was collected of these profiles visible to queries, if the disk allows."""
+        return all(table.is_saved(self._database, profile) for profile in profiles) or await self.flush()
+
+    def clock_has_stepped(self, device_id: int, meter_time: int, our_time: int) -> bool:
+        seen = (profile for profile in self.of(device_id) if profile.through is not None)
+        return any(abs(meter_time - (p.through or 0) - self._elapsed(p, our_time)) > _CLOCK_STEP for p in seen)
+
+    def observe(self, profile: ProfileRecord, meter_time: int, our_time: int, depth: int) -> None:
+        """Notes the meter's clock, and with it all the times that rows made since the last look can bear.
+
+        The clock may have been set at any moment in between. So they lie on its old course from then on, or on its
+        new course up to now, or in what a step forward skipped. At the first look they may be `depth` seconds
+        away, on either side.
+        """
+        if profile.through is None:
+            profile.missing = [[meter_time - depth, meter_time + depth]]
+        else:
+            elapsed = min(self._elapsed(profile, our_time), depth)
+            old_course = profile.through + elapsed
+            stepped_back = old_course - meter_time > _CLOCK_STEP
+            profile.missing = intervals.add(
+                profile.missing, profile.through + 1, old_course if stepped_back else meter_time
+            )
+            if stepped_back:
+                profile.missing = intervals.add(profile.missing, meter_time - elapsed, meter_time)
+        profile.through, profile.seen_at = meter_time, our_time
+        self._seen[profile] = asyncio.get_running_loop().time()
+
+    def _elapsed(self, profile: ProfileRecord, our_time: int) -> int:
+        """By the monotonic clock where possible, so that a step of our own clock is not taken for the meter's."""
+        if profile in self._seen:
+            return round(asyncio.get_running_loop().time() - self._seen[profile])
+        return max(our_time - profile.seen_at, 0)

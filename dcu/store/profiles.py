@@ -1,0 +1,103 @@
+"""What is known about each meter's profiles, and the layouts that their rows have."""
+
+import json
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple
+
+from dcu.dlms.obis import Obis
+from dcu.store import chunks
+from dcu.store.chunks import Row
+from dcu.store.database import Database, Reader
+
+LINGER = 30.0
+"""Rows can be read from the meter again, so they may wait this long to share a commit."""
+
+
+@dataclass(slots=True, eq=False)
+class ProfileRecord:
+    """Times are by the meter's clock, unless they are said to be ours."""
+
+    id: int
+    device_id: int
+    obis: Obis
+    layout: int = 0
+    error: int | None = None
+    """The meter's answer, if it does not have the profile."""
+    requested: bool = False
+    """No task covers it, and a head-end has asked for it."""
+    missing: list[list[int]] = field(default_factory=list)
+    """The stretches of time up to `through` in which the meter may have rows that we lack."""
+    through: int | None = None
+    seen_at: int = 0
+    """Our time when the meter's was `through`."""
+    newest: int | None = None
+    entries: int | None = None
+    """How many rows the meter held when last asked."""
+    entries_at: int = 0
+    capacity: int = 0
+    read_at: int = 0
+    """Our time of the last pass that reached the present, or 0."""
+    runs: dict[str, int] = field(default_factory=dict)
+    """For each task, our time at which its last finished run fell due."""
+    whole_only: bool = False
+    """Selective access does not work."""
+    in_doubt: bool = False
+    """The clock may have been set unseen, so this log is to be read whole."""
+    rejected: int = 0
+    """Rows that had no usable time or form."""
+
+
+class LayoutRecord(NamedTuple):
+    id: int
+    period: int
+    columns: bytes
+    """The capture objects, in A-XDR."""
+    scalers: bytes
+    """An array with a scaler and unit, or null, for each column."""
+
+
+_STATE = [entry.name for entry in fields(ProfileRecord)][3:]
+
+
+def load(reader: Reader) -> list[ProfileRecord]:
+    rows = reader.query("SELECT id, device_id, obis, state FROM profiles ORDER BY id")
+    return [ProfileRecord(key, device_id, Obis(*obis), **json.loads(state)) for key, device_id, obis, state in rows]
+
+
+def save(database: Database, record: ProfileRecord, rows: Sequence[Row] = ()) -> None:
+    """The rows and the note that they are no longer missing reach the disk together."""
+    state = json.dumps({name: getattr(record, name) for name in _STATE}, separators=(",", ":"))
+    values = key, *_ = record.id, record.device_id, bytes(record.obis), state
+    upsert = "INSERT INTO profiles VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET state = excluded.state"
+    database.defer(("profile", key), lambda connection: connection.execute(upsert, values), LINGER)
+    if rows:
+        database.defer(object(), lambda connection: chunks.merge(connection, key, rows), LINGER)
+
+
+def is_saved(database: Database, record: ProfileRecord) -> bool:
+    return not database.is_pending(("profile", record.id))
+
+
+def delete(database: Database, record: ProfileRecord) -> None:
+    def change(connection: sqlite3.Connection) -> None:
+        connection.execute("DELETE FROM chunks WHERE profile = ?", (key,))
+        connection.execute("DELETE FROM profiles WHERE id = ?", (key,))
+
+    key = record.id
+    database.defer(object(), change)
+
+
+def drop_before(database: Database, record: ProfileRecord, time: int) -> None:
+    key = record.id
+    database.defer(("purge", key), lambda connection: chunks.drop_before(connection, key, time))
+
+
+def load_layouts(reader: Reader) -> list[LayoutRecord]:
+    return [LayoutRecord(*row) for row in reader.query("SELECT id, period, columns, scalers FROM layouts")]
+
+
+def add_layout(database: Database, layout: LayoutRecord) -> None:
+    insert = "INSERT INTO layouts VALUES (?, ?, ?, ?)"
+    database.defer(("layout", layout.id), lambda connection: connection.execute(insert, layout), LINGER)
