@@ -13,7 +13,7 @@ from dcu.dlms.client import OutOfStep, Rejected, TooLong
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import printable
 from dcu.dlms.errors import Refusal
-from dcu.dlms.initiate import Conformance, Terms
+from dcu.dlms.initiate import Conformance
 from dcu.dlms.services import Code, Request, Response, Service
 from dcu.meters.association import NAME_REQUEST, Association, OutcomeUnknown, WrongMeter
 from dcu.meters.channel import GaveWay, Silence
@@ -216,7 +216,7 @@ class Meter:
         if association is None:
             return None
         try:
-            refusal = await self._send_part(job, association, client)
+            refusal = await self._send_part_or_blame(job, association, client)
         except (Silence, NotSent, OutOfStep, OutcomeUnknown, GaveWay, WrongMeter) as error:
             if association is self._association and not isinstance(error, GaveWay):
                 self._back_off()
@@ -240,19 +240,15 @@ class Meter:
         self._failures = 0
         return refusal
 
-    async def _open(self, association: Association, client: Client, job: Job) -> Terms:
+    async def _send_part_or_blame(self, job: Job, association: Association, client: Client) -> Refusal | None:
+        """The hold after a wrong password lasts, so first make sure that it is this meter that refused."""
         try:
-            terms = await association.open(client, job.line_priority)
+            return await self._send_part(job, association, client)
         except Rejected as rejected:
             if rejected.credentials and not self.wired and client.address != PUBLIC_CLIENT.address:
-                # A hold for a wrong password lasts, so make sure that it is this meter that refused.
                 with contextlib.suppress(Silence, NotSent, GaveWay, Rejected, DecodeError, OutOfStep):
                     await association.perform(NAME_REQUEST, PUBLIC_CLIENT, min(job.line_priority, Priority.REQUESTED))
             raise
-        self._rejections.pop(job.role, None)
-        if job.role is self.family.collect_as:
-            self.record.conformance, self.record.max_pdu = int(terms.conformance), terms.max_pdu
-        return terms
 
     def _note_rejection(self, role: Role, rejected: Rejected) -> HandshakeFailed:
         # Meters lock out after a few wrong passwords, so a password that was refused is not tried again unasked.
@@ -266,9 +262,11 @@ class Meter:
         return HandshakeFailed(str(rejected))
 
     async def _send_part(self, job: Job, association: Association, client: Client) -> Refusal | None:
-        part = job.next_part(
-            await self._open(association, client, job), min(self.family.max_list_items, self._list_limit)
-        )
+        terms = await association.open(client, job.line_priority)
+        self._rejections.pop(job.role, None)
+        if job.role is self.family.collect_as:
+            self.record.conformance, self.record.max_pdu = int(terms.conformance), terms.max_pdu
+        part = job.next_part(terms, min(self.family.max_list_items, self._list_limit))
         has_just_answered = not association.was_used
         try:
             answer = await association.perform(part, client, job.line_priority)

@@ -16,8 +16,7 @@ _EARLIEST, _LATEST = 2 * 86400, 2**32
 def by_range(first: int, last: int, key: Column, family: Family, reading: ClockReading | None) -> Selection:
     """Rounded outward, and in the meter's own local time, since some meters ignore the deviation.
 
-    Meters differ on whether a row at a bound belongs to the range, so both bounds lie outside it. After a row that
-    we have, that makes the overlap one period.
+    Meters differ on whether a row at a bound belongs to the range, so both bounds lie outside it.
     """
     zone, step = meter_zone(family, reading), family.profiles.range_step
     start, end = first - 1, last + 1

@@ -100,7 +100,10 @@ class ProfileReader:
             return (await self._read_whole())[0]
         first, last = self._window(stretch, windows)
         key = self._layout.columns[self._layout.clock or 0]
-        selection = bounds.by_range(first, last, key, self._meter.family, self._reading)
+        # No row comes one second after a periodic one, so a meter that selects to the second need not repeat it.
+        follows_a_row = self._layout.period > 1 and first - 1 == profile.newest
+        start = first + 1 if follows_a_row and self._meter.family.profiles.range_step == 1 else first
+        selection = bounds.by_range(start, last, key, self._meter.family, self._reading)
         try:
             [result] = await self._read([replace(attribute(profile.obis, BUFFER), selection=selection)])
         except NotNow:
@@ -123,7 +126,11 @@ class ProfileReader:
         profile = self._profile
         if entries is None or profile.entries is None or entries < profile.entries or now < profile.entries_at:
             return False
-        return not self._layout.period or entries > (now - profile.entries_at) // _SHORTEST_PERIOD + 1
+        elapsed, period = now - profile.entries_at, self._layout.period
+        if not period or entries > elapsed // _SHORTEST_PERIOD + 1:
+            return True
+        # A short buffer could have been refilled by now, but hardly to just the count that the old one would have.
+        return profile.entries > elapsed // period + 2 and abs(entries - profile.entries - elapsed / period) <= 1
 
     def _is_unchanged_log(self, entries: int | None, now: int) -> bool:
         """A log that is not full yet and has no more rows has no new ones. What is skipped stays missing."""
@@ -164,8 +171,15 @@ class ProfileReader:
         return parsed
 
     def _breaks_period(self, parsed: Parsed) -> bool:
-        steps = [later.time - earlier.time for earlier, later in pairwise(parsed.rows)]
-        return 0 < self._layout.period < DAY and bool(steps) and self._layout.period not in steps
+        period, times = self._layout.period, [row.time for row in parsed.rows]
+        steps = [later - earlier for earlier, later in pairwise(times)]
+        if not period or not steps:
+            return False
+        # Where the meter leaves times out, a period that is too long for it shows as rows in its future.
+        return (
+            all(abs(step - period) > period // 24 for step in steps)
+            or times[-1] > (self._profile.through or 0) + period
+        )
 
     def _as_stored(self, parsed: Parsed) -> list[Row]:
         now = int(self._now())

@@ -138,7 +138,7 @@ class PrimeModem(Modem):
             await self._poll()
             if not self._started:
                 await self._start()
-                lists_due = lists_allowed = 0.0
+                lists_due, lists_allowed, reported = 0.0, 0.0, self.dropped  # a modem chatters as it boots
             if self._in_doubt.is_set():
                 self._in_doubt.clear()
                 lists_due = lists_allowed

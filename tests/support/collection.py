@@ -61,7 +61,7 @@ async def unlimited(site):
 
 async def until_local(site, hour, minute=10):
     """Waits for the next such time of day in the concentrator's zone."""
-    now = datetime.fromtimestamp(site.clock.now(), WARSAW)
+    now = datetime.fromtimestamp(site.clock.now(), ZoneInfo(site.zone))
     today = now.replace(hour=hour, minute=minute, second=0, microsecond=0)
     await asyncio.sleep(
         (today if today > now + timedelta(seconds=1) else today + timedelta(1)).timestamp() - now.timestamp()

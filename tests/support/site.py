@@ -17,7 +17,7 @@ from tests.support.virtual_time import VirtualClock, until
 
 CONFIGURATION = """
 state_dir = "state"
-timezone = "Europe/Warsaw"
+timezone = "{zone}"
 [dcsap]
 listen = "127.0.0.1:0"
 {dcsap}
@@ -37,6 +37,7 @@ class Site:
         self.folder = folder
         self.clock = VirtualClock()
         self.sniffed = []
+        self.zone = "Europe/Warsaw"
         self.lab = self.daemon = None
         self._daemon_stack = contextlib.AsyncExitStack()
         self._sessions = []
@@ -70,7 +71,9 @@ class Site:
             wired = f'[[wired]]\nurl = "tcp://127.0.0.1:{self.lab.balancing_port.number}"'
         path = self.folder / "dcu.toml"
         path.write_text(
-            CONFIGURATION.format(modem=modem, wired=wired, dcsap=dcsap, collection=collection, clock=clock, extra=extra)
+            CONFIGURATION.format(
+                zone=self.zone, modem=modem, wired=wired, dcsap=dcsap, collection=collection, clock=clock, extra=extra
+            )
         )
         self.daemon = await self._daemon_stack.enter_async_context(running(settings.load(path), self.clock))
 

@@ -3,6 +3,8 @@ import os
 import shlex
 import signal
 import socket
+import time
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from tests.support.processes import BIN, eventually, listens, run, started
@@ -97,3 +99,30 @@ def test_check_config(tmp_path):
         assert (
             result.stderr == f"dcu: {config}: modem.baud: must be a whole number without quotes, not text in quotes\n"
         )
+
+
+def test_collection_survives_sigkill_and_is_exported_while_the_daemon_runs(tmp_path):
+    def rows(port, name, *source):
+        return json.loads(run("get", "--port", port, "--json", name, "load-profile", "--to", until, *source).stdout)[
+            "rows"
+        ]
+
+    until, pid_file = (datetime.now(UTC) - timedelta(hours=7)).isoformat(), tmp_path / "dcu.pid"
+    with demo(tmp_path, "--meters", 8, "--family", "mixed", "--days", 20) as process:
+        port = process.port_when_ready()
+        for pause in (0.6, 0.2, 1.1):
+            time.sleep(pause)
+            os.kill(pid := int(pid_file.read_text()), signal.SIGKILL)
+            eventually(lambda: int(pid_file.read_text()) != pid and listens(port))
+        present(port, 9)
+
+        for name in ("SAG2030000001", "LAB2030000005"):
+            assert [row[1:] for row in rows(port, name)] == [row[1:] for row in rows(port, name, "--no-cache")]
+
+        def is_complete():
+            days = json.loads(
+                run("export", "--config", tmp_path / "dcu.toml", "--completeness", "--json", "--to", until[:10]).stdout
+            )
+            return len({day["meter"] for day in days}) == 9 and all(day["present"] == day["expected"] for day in days)
+
+        eventually(is_complete)

@@ -23,6 +23,7 @@ url = "tcp://127.0.0.1:4059"
 client = 17
 password = "hunter22"
 """
+TASK = '[[tasks]]\nname = "mine"\nwhat = "load"\nevery = "6h"\n[web]'
 
 
 def load(tmp_path, content):
@@ -90,6 +91,13 @@ def test_how_the_file_was_saved_changes_nothing(tmp_path, encoding, line_end):
             "timezone: 'Warsaw' is not a time zone; write it like Europe/Warsaw",
         ),
         ("[web]", '[meters.passwords]\nenerga = "hunter22{serial}"\n[web]', "meters.passwords.energa: only {name}"),
+        ("[web]", '[retention]\nload = "13m"\n[web]', 'retention.load: must be at least "1d"; for months write "13mo"'),
+        ("[web]", '[clock]\nreport_above = "10s"\n[web]', "clock.report_above: must not be less than correct_above"),
+        ("[web]", TASK.replace('"load"', '"lood"'), "tasks[1].what: 'lood' is neither an OBIS code nor a kind"),
+        ("[web]", TASK.replace('"6h"', '"weekly"'), 'tasks[1].every: write "once", "day", "month", or an interval'),
+        ("[web]", TASK.replace('"6h"', '"10s"'), 'tasks[1].every: the shortest interval is "1m"'),
+        ("[web]", TASK.replace("[web]", 'start = "01/02/2026"\n[web]'), "tasks[1].start: write a date and a time"),
+        ("[web]", TASK.replace("[web]", TASK), "tasks[2].name: an earlier task is called 'mine' too"),
         ("[web]", '[meters]\nfamilies_dir = "nowhere"\n[web]', "meters.families_dir: "),
     ],
 )
