@@ -41,11 +41,12 @@ class WrongMeter(Exception):
 class Association:
     """Meters hold one association at a time, so a change of client releases the one before."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, addresses: set[int]) -> None:
         self.channel = channel
-        # These two are set once it is known which meter this is.
+        self.addresses = addresses
+        """The clients that the meter may have."""
         self.name = b""
-        self.addresses: set[int] = set()
+        """Set once it is known which meter this is."""
         self.was_used = False
         """Whether a request has been sent since the meter accepted the association."""
         self._verified = False
@@ -71,10 +72,8 @@ class Association:
         request = association_request(offer, client.password).encode()
         answer = await self._negotiate(client.address, priority, request, AssociationResponse)
         # A meter that refuses may still hold an association: one whose AARE or release was lost, or a former daemon's.
-        for holders in ([client.address], sorted(self.addresses - {client.address})):
-            if isinstance(answer, Refusal) and holders and client.releases:
-                for address in holders:
-                    await self._release(address, priority)
+        for holder in (client.address, *sorted(self.addresses - {client.address})):
+            if isinstance(answer, Refusal) and client.releases and await self._release(holder, priority):
                 answer = await self._negotiate(client.address, priority, request, AssociationResponse)
         if isinstance(answer, Refusal):
             if self._in_doubt:
@@ -126,9 +125,11 @@ class Association:
     def _idle_time(self) -> float:
         return asyncio.get_running_loop().time() - self._last_answer
 
-    async def _release(self, address: int, priority: Priority) -> None:
-        with contextlib.suppress(Silence):  # some meters have no release service
-            await self._negotiate(address, priority, ReleaseRequest().encode(), ReleaseResponse)
+    async def _release(self, address: int, priority: Priority) -> bool:
+        """Whether the meter answered. Some have no release service."""
+        with contextlib.suppress(Silence):
+            return bool(await self._negotiate(address, priority, ReleaseRequest().encode(), ReleaseResponse))
+        return False
 
     async def _negotiate(self, address: int, priority: Priority, request: bytes, expected: type[A]) -> A | Refusal:
         def read(raw: bytes) -> A | None:

@@ -75,7 +75,9 @@ class Fleet:
                 timer.cancel()
 
     def link_up(self, link: Link) -> None:
-        contact = self._contacts[link] = _Contact(Association(Channel(link, History())))
+        contact = self._contacts[link] = _Contact(
+            Association(Channel(link, History()), self._registry.client_addresses)
+        )
         known = self._registry.last_at(link.location)
         # A modem that announces the same serial number from the same address costs no air time to recognise.
         if known and known.record.listed and link.serial and known.record.serial == link.serial and not known.link:

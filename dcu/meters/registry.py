@@ -26,6 +26,7 @@ class Full(Exception):
 class Registry:
     def __init__(self, settings: Settings, families: Families, database: Database, events: EventLog, clock: Clock):
         self._families = families
+        self.client_addresses = {c.address for family in families.by_name.values() for c in family.clients.values()}
         self._database = database
         self._events = events
         self._clock = clock

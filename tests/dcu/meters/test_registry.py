@@ -1,4 +1,5 @@
 import asyncio
+import shutil
 
 import pytest
 
@@ -254,3 +255,14 @@ async def test_the_sequence_that_is_shown_never_gets_ahead_of_the_disk(site):
         assert (entry.seq, entry.present) == (last, False)
 
     assert (await hes.meters(u64(last)))[meter.name].seq == last + 1
+
+
+async def test_a_meter_that_holds_a_strangers_association_is_identified_at_once(site):
+    site.build(1)
+    await site.start()
+    await site.stop_daemon()
+    shutil.rmtree(site.folder / "state")
+
+    await site.start_daemon()
+
+    assert len(await (await site.settle(within=15)).present()) == 2
