@@ -38,3 +38,8 @@ async def site(tmp_path):
     site = Site(tmp_path)
     yield site
     await site.close()
+
+
+def pytest_collection_modifyitems(items):
+    """The week takes about as long as all the rest, so it starts first."""
+    items.sort(key=lambda item: item.path.name != "test_week.py")

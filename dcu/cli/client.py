@@ -52,7 +52,9 @@ def register(commands: Commands) -> None:
     get.add_argument("objects", nargs="+", metavar="OBJECT")
     time = checked(literals.moment)
     get.add_argument("--from", dest="start", type=time, metavar="TIME", help="a profile's first row: ISO, or 6h, 2d")
-    get.add_argument("--to", dest="end", type=time, metavar="TIME", help="its last row")
+    get.add_argument(
+        "--to", dest="end", type=checked(partial(literals.moment, is_end=True)), metavar="TIME", help="its last row"
+    )
     get.add_argument("--no-cache", dest="cache", action="store_false", help="read a profile from the meter itself")
 
     write = add("set", _set, "write an attribute", _OBJECTS + _VALUES + " A bare number keeps the attribute's type.")

@@ -52,6 +52,7 @@ async def _run(options: argparse.Namespace) -> None:
             raise CommandError(f"{config} is not the demo's, and would be overwritten; choose another --state")
         plan = _plan(folder / "lab.json", options, clock)
         substation = Substation(folder, plan, INSTANT if options.instant else Timing(), clock, options.loss)
+        _ = substation.balancing.instrument  # its history takes seconds in a large lab, and the modem must not stall
         await substation.start()
         try:
             plan = replace(plan, balancing_port=substation.balancing_port.number)

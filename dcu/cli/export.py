@@ -6,6 +6,7 @@ import csv
 import json
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from fnmatch import fnmatchcase
@@ -29,6 +30,7 @@ from dcu.profiles.cache import Catalogue, kind_of
 from dcu.store import chunks, meters
 from dcu.store.chunks import FOREVER
 from dcu.store.database import Reader, StoreError, snapshot
+from dcu.store.meters import MeterRecord
 from dcu.store.profiles import ProfileRecord
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -67,9 +69,8 @@ def register(commands: Commands) -> None:
 async def _export(options: argparse.Namespace) -> None:
     config = settings.load(options.config)
     try:
-        start, end = (
-            int(literals.moment(t, config.zone).timestamp()) if t else None for t in (options.start, options.end)
-        )
+        start = int(literals.moment(options.start, config.zone).timestamp()) if options.start else None
+        end = int(literals.moment(options.end, config.zone, is_end=True).timestamp()) if options.end else None
     except ValueError as error:
         raise CommandError(str(error), Exit.USAGE) from None
     if start and end and start > end:
@@ -78,9 +79,9 @@ async def _export(options: argparse.Namespace) -> None:
     try:
         with snapshot(config.state_dir) as reader:
             catalogue = Catalogue(reader)
-            table = (_Days if options.completeness else _Rows)(
-                catalogue, _choose(reader, catalogue, config, options), config, start, end
-            )
+            picked = _pick_meters(reader, options.meter)
+            chosen = _choose(picked, catalogue, config, options.profile)
+            table = (_Days if options.completeness else _Rows)(catalogue, picked, chosen, config, start, end)
             with _output(options.output) as file:
                 count = (_write_json if as_json else _write_csv)(table, file)
     except StoreError as error:
@@ -89,35 +90,39 @@ async def _export(options: argparse.Namespace) -> None:
         print("dcu: nothing in the cache matches", file=sys.stderr)
 
 
-def _choose(reader: Reader, catalogue: Catalogue, config: Settings, options: argparse.Namespace) -> list[_Chosen]:
+def _pick_meters(reader: Reader, texts: list[str] | None) -> dict[str, MeterRecord]:
     names = {printable(record.name): record for record in meters.load(reader) if record.listed}
-    picked = set() if options.meter else set(names)
-    for text in options.meter or []:
+    picked = set() if texts else set(names)
+    for text in texts or []:
         matching = {name for name in names if fnmatchcase(name.upper(), text.strip().upper())}
         matching = matching or {name for name, record in names.items() if str(record.device_id) == text.strip()}
         if not matching:
             raise CommandError(f"no meter on the list is called {text!r}", Exit.UNKNOWN_METER)
         picked |= matching
+    return {name: names[name] for name in sorted(picked)}
+
+
+def _choose(
+    picked: dict[str, MeterRecord], catalogue: Catalogue, config: Settings, wanted: list[Kind | Obis] | None
+) -> list[_Chosen]:
     families, wired = Families(config), {entry.location: entry for entry in config.wired}
-    wanted: set[Kind | Obis] = set(options.profile or [Kind.LOAD])
-    return [
-        _Chosen(name, profile)
-        for name in sorted(picked)
-        for family in [families.of(names[name].name, wired.get(names[name].location))]
-        for profile in sorted(catalogue.of(names[name].device_id), key=lambda profile: profile.obis)
-        if {profile.obis, kind_of(profile.obis, family)} & wanted
-    ]
+    chosen = []
+    for name, record in picked.items():
+        family = families.of(record.name, wired.get(record.location))
+        for profile in sorted(catalogue.of(record.device_id), key=lambda profile: profile.obis):
+            if {profile.obis, kind_of(profile.obis, family)} & set(wanted or [Kind.LOAD]):
+                chosen.append(_Chosen(name, profile))
+    return chosen
 
 
+@dataclass
 class _Table:
-    def __init__(
-        self, catalogue: Catalogue, chosen: list[_Chosen], config: Settings, start: int | None, end: int | None
-    ):
-        self._catalogue = catalogue
-        self._chosen = chosen
-        self._zone = config.zone
-        self._start = start
-        self._end = end
+    _catalogue: Catalogue
+    _meters: dict[str, MeterRecord]
+    _chosen: list[_Chosen]
+    _config: Settings
+    _start: int | None
+    _end: int | None
 
 
 class _Days(_Table):
@@ -127,8 +132,15 @@ class _Days(_Table):
     def lines(self, *, flat: bool) -> Iterator[dict[str, object]]:
         now = int(Clock().now())
         for chosen in self._chosen:
-            for day in completeness.by_day(self._catalogue, chosen.profile, self._zone, now, self._start, self._end):
+            for day in completeness.by_day(
+                self._catalogue, chosen.profile, self._config.zone, now, self._start, self._end
+            ):
                 yield chosen.fields | day._asdict() | {"day": day.day.isoformat()}
+        # A meter that has never been read is the least complete of all, and must not drop out of the report.
+        have_rows = {chosen.meter for chosen in self._chosen if chunks.span(self._catalogue.reader, chosen.profile.id)}
+        for name, record in self._meters.items():
+            if name not in have_rows:
+                yield dict.fromkeys(self.head()) | {"meter": name, "device_id": record.device_id, "present": 0}
 
 
 class _Rows(_Table):
@@ -171,7 +183,7 @@ class _Rows(_Table):
         return titles
 
     def _iso(self, time: int) -> str:
-        return datetime.fromtimestamp(time, self._zone).isoformat()
+        return datetime.fromtimestamp(time, self._config.zone).isoformat()
 
 
 def _cell(data: Data, scaler: ScalerUnit | None) -> object:

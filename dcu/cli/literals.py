@@ -21,8 +21,11 @@ class NeedsType(ValueError):
     """A bare value, and nothing to take its type from."""
 
 
-def moment(text: str, zone: tzinfo | None = None) -> datetime:
-    """now, an age such as 6h or 2d, or an ISO time; one without an offset is in `zone`, or else in this machine's."""
+def moment(text: str, zone: tzinfo | None = None, *, is_end: bool = False) -> datetime:
+    """now, an age such as 6h or 2d, or an ISO time; one without an offset is in `zone`, or else in this machine's.
+
+    As the end of a range, a date without a time takes in that day.
+    """
     text = text.strip()
     try:
         if text.lower() == "now":
@@ -30,6 +33,8 @@ def moment(text: str, zone: tzinfo | None = None) -> datetime:
         if age := re.fullmatch(r"(\d+) ?([smhd])", text):
             return datetime.now(UTC) - timedelta(**{_UNITS[age[2]]: int(age[1])})
         given = datetime.fromisoformat(text)
+        if is_end and len(text) <= len("2026-03-01"):
+            given = given.replace(hour=23, minute=59, second=59)
         return (given if given.tzinfo else given.replace(tzinfo=zone)).astimezone(UTC)
     except (ValueError, OverflowError):
         raise ValueError("write a time like 2026-03-01T12:00, 2026-03-01, now, or 6h for six hours ago") from None

@@ -100,7 +100,8 @@ class Instrument:
 
     def drawn_at(self, slot: int) -> int:
         """The power that went through the meter as that quarter hour began."""
-        self.advance(slot * SLOT)
+        if self.limiter and self.limiter.was_written:  # nothing else switches the supply unasked
+            self.advance(slot * SLOT)
         return 0 if bisect.bisect_left(self._supply_changes, slot * SLOT) % 2 else self._load.watts(slot)
 
     def advance(self, until: int) -> None:

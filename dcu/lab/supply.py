@@ -75,6 +75,8 @@ class Limiter:
         self._emergency = structure(u16(0), octets(DateTime().encode()), u32(0))
         self._emergency_id, self._emergency_span = 0, range(0)
         self._over_since: int | None = None
+        self.was_written = False
+        """As delivered, its threshold is above what any household draws."""
 
     def next_change(self, time: int, watts: int) -> int | None:
         """Notes the power from `time` on, and says when the limiter next needs to look."""
@@ -94,6 +96,7 @@ class Limiter:
         def number(name: str) -> Attribute:
             def write(data: Data) -> None:
                 self._numbers[name] = data.as_int(0, _U32_MAX)
+                self.was_written = True
 
             return Attribute(lambda: u32(self._numbers[name]), write)
 
@@ -126,3 +129,4 @@ class Limiter:
         start = self._clock.read(activation)
         span = range(start, start + duration.as_int(0, _U32_MAX))
         self._emergency, self._emergency_id, self._emergency_span = data, profile_id.as_int(0, 0xFFFF), span
+        self.was_written = True

@@ -83,6 +83,7 @@ class _ClientRule(NamedTuple):
 class Family:
     name: str
     pattern: re.Pattern[str] | None
+    precedence: int
     clients: dict[Role, _ClientRule]
     collect_as: Role
     password: PasswordTemplate | None
@@ -116,10 +117,10 @@ class Families:
         # The operator's files come first, so their patterns are tried first.
         self.by_name: dict[str, Family] = {}
         for folder in filter(None, (own, toml.shipped("families"))):
-            for path in sorted(folder.iterdir()):
-                name = path.stem.lower()
-                if path.suffix.lower() == ".toml" and not name.startswith(".") and name not in self.by_name:
-                    self.by_name[name] = _load(name, path, settings.zone)
+            paths = (path for path in sorted(folder.iterdir()) if path.suffix.lower() == ".toml")
+            found = [_load(path.stem.lower(), path, settings.zone) for path in paths if not path.name.startswith(".")]
+            for family in sorted(found, key=lambda family: -family.precedence):
+                self.by_name.setdefault(family.name, family)
         named = [(f"meters.passwords.{name}", name) for name in settings.passwords]
         named += [(f"wired[{n}].family", entry.family) for n, entry in enumerate(settings.wired, 1) if entry.family]
         for key, name in named:
@@ -151,7 +152,9 @@ def _service(text: str) -> Conformance:
 
 
 def _load(name: str, path: Path, default_zone: tzinfo) -> Family:
-    top = toml.read(path).only("match", "password", "collect_as", "clients", "services", "time", "objects", "profiles")
+    top = toml.read(path).only(
+        "match", "precedence", "password", "collect_as", "clients", "services", "time", "objects", "profiles"
+    )
     clients = _clients(top.section("clients"))
     services = top.section("services").only("max_list_items", "idle_timeout", "release", "offer", "avoid", "assume")
     objects = top.section("objects").only("firmware_version", "image_transfer")
@@ -161,6 +164,7 @@ def _load(name: str, path: Path, default_zone: tzinfo) -> Family:
     return Family(
         name,
         top.optional("match", _pattern),
+        top.number("precedence", 0, -100, 100),
         clients,
         Role(top.choice("collect_as", list(clients), Role.MANAGEMENT)),
         top.optional("password", PasswordTemplate),

@@ -14,7 +14,7 @@ from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
 
 _I32_MAX = 2**31 - 1
-_YEARS = range(1971, 2106)
+_YEARS = range(1970, 2106)
 
 
 class ClockReading(NamedTuple):

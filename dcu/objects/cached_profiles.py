@@ -41,9 +41,12 @@ class CachedProfiles:
         profile = self._cache.find(meter.record.device_id, item.obis)
         layout = profile and self._cache.layout(profile)
         try:
+            has_nothing = profile and (
+                not layout or (item.index == BUFFER and not profile.read_at and not profile.newest)
+            )
+            if profile and profile.error is not None and has_nothing:
+                return Result(profile.error)
             if not (profile and layout):
-                if profile and profile.error is not None:
-                    return Result(profile.error)
                 raise NotCachedYet
             if item.index != BUFFER:
                 return Result(
@@ -52,7 +55,7 @@ class CachedProfiles:
             await self._cache.settle(profile)
             wanted = item.selection and selection.parse(item.selection)
             # Until its first pass is over a profile is served only as far as it is whole, or if that is all we can do.
-            more_to_come = not profile.read_at and (meter.link is not None or profile.newest is None)
+            more_to_come = not profile.read_at and profile.error is None and bool(meter.link or not profile.newest)
             if more_to_come and profile.through is None:
                 raise NotCachedYet
             return Result(

@@ -12,6 +12,7 @@ from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
 from dcu.profiles import schedule
 from dcu.profiles.cache import SAMPLES, Cache
+from dcu.profiles.discovery import LASTING
 from dcu.store.profiles import ProfileRecord
 
 _ON_REQUEST = Task("(requested)", Kind.OTHER, 6 * 3600)
@@ -100,8 +101,9 @@ class Agenda:
         if profile is None:
             return True
         layout = self._cache.layout(profile)
-        if profile.error is not None or (layout and layout.clock is None):
-            return profile.runs.get(task) != due and abs(now - profile.read_at) >= _ASK_AGAIN_AFTER
+        is_hopeless = (profile.failed_runs > 1 and profile.error in LASTING) or (layout and layout.clock is None)
+        if is_hopeless and abs(now - max(profile.read_at, profile.failed_at)) < _ASK_AGAIN_AFTER:
+            return False
         return profile.runs.get(task) != due
 
     def _covered(self, meter: Meter) -> Iterator[tuple[Task, Obis]]:

@@ -10,7 +10,7 @@ from dcu.meters.families import Family
 from dcu.meters.reading import ClockReading
 
 _HOUR = 3600
-_EARLIEST, _LATEST = 2 * 86400, 2**32
+_EARLIEST, _LATEST = 0, 2**32
 
 
 def by_range(first: int, last: int, key: Column, family: Family, reading: ClockReading | None) -> Selection:

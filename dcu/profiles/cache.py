@@ -77,7 +77,7 @@ class Cache(Catalogue):
             table.add_layout(
                 self._database, LayoutRecord(key, layout.period, layout.encoded_columns, layout.encoded_scalers)
             )
-        profile.layout, profile.error = self._layout_ids[layout], None
+        profile.layout = self._layout_ids[layout]
 
     def save(self, profile: ProfileRecord) -> None:
         table.save(self._database, profile)
@@ -106,10 +106,10 @@ class Cache(Catalogue):
 
         The clock may have been set at any moment in between. So they lie on its old course from then on, or on its
         new course up to now, or in what a step forward skipped. At the first look they may be `depth` seconds
-        away, on either side.
+        away on either side, or date from when the clock was still right.
         """
         if profile.through is None:
-            profile.missing = [[meter_time - depth, meter_time + depth]]
+            profile.missing = intervals.add([[meter_time - depth, meter_time + depth]], our_time - depth, our_time)
         else:
             elapsed = min(self._elapsed(profile, our_time), depth)
             old_course = profile.through + elapsed

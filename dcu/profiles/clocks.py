@@ -52,6 +52,8 @@ class ClockKeeper:
         offset = reading.whole_offset if reading else record.clock_offset
         worth_saving = abs(offset - record.clock_offset) > _MARGIN or abs(now - record.clock_read_at) > _SAVE_INTERVAL
         record.clock_offset, record.clock_read_at = offset, now
+        if reading is None:
+            self._report(meter, REPORTED, "its clock cannot be read, and is taken to be right")
         if worth_saving:
             self._registry.save(meter)
 

@@ -16,18 +16,20 @@ Read = Callable[[Sequence[Item]], Awaitable[Sequence[Result]]]
 
 BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD, ENTRIES_IN_USE, CAPACITY = 2, 3, 4, 7, 8
 
-_LASTING = {Code.READ_WRITE_DENIED, Code.OBJECT_UNDEFINED, Code.OBJECT_CLASS_INCONSISTENT, Code.OBJECT_UNAVAILABLE}
+LASTING = {Code.READ_WRITE_DENIED, Code.OBJECT_UNDEFINED, Code.OBJECT_CLASS_INCONSISTENT, Code.OBJECT_UNAVAILABLE}
 _PASSING = {Code.HARDWARE_FAULT, Code.TEMPORARY_FAILURE}
 
 
 class ProfileError(Exception):
-    """The meter's answer cannot be used this time."""
+    """The meter's answer cannot be used."""
 
-
-class NoSuchProfile(Exception):
-    def __init__(self, code: int) -> None:
-        super().__init__(code_name(code))
+    def __init__(self, reason: str, code: int = Code.OTHER_REASON) -> None:
+        super().__init__(reason)
         self.code = code
+
+
+class NoSuchProfile(ProfileError):
+    """To ask again at once would not help."""
 
 
 def attribute(obis: Obis, index: int) -> Item:
@@ -36,7 +38,7 @@ def attribute(obis: Obis, index: int) -> Item:
 
 def value_of(result: Result) -> Data:
     if result.data is None:
-        raise ProfileError(f"the meter answers {code_name(result.code)}")
+        raise ProfileError(f"the meter answers {code_name(result.code)}", result.code)
     return axdr.decode(result.data)
 
 
@@ -54,16 +56,16 @@ def is_passing(result: Result) -> bool:
 async def read_layout(read: Read, obis: Obis, known: Layout | None, scaler_profile: Obis | None) -> Layout:
     """Raises NoSuchProfile and ProfileError."""
     captured, period = await read([attribute(obis, CAPTURE_OBJECTS), attribute(obis, CAPTURE_PERIOD)])
-    if captured.data is None and captured.code in _LASTING:
-        raise NoSuchProfile(captured.code)
+    if captured.data is None and captured.code in LASTING:
+        raise NoSuchProfile(code_name(captured.code), captured.code)
     try:
         columns = tuple(map(Column.from_data, value_of(captured).as_array()))
-        seconds = 0 if period.code in _LASTING else value_of(period).as_int(0, 0xFFFFFFFF)
+        seconds = 0 if period.code in LASTING else value_of(period).as_int(0, 0xFFFFFFFF)
     except TypeMismatch as error:
         raise ProfileError(f"its layout is unreadable: {error}") from None
     if len(columns) > MAX_COLUMNS:
         raise ProfileError(f"it has more than {MAX_COLUMNS} columns")
-    if known and known.columns == columns:
+    if known and known.columns == columns and not _lacks_scalers(known):
         return Layout(seconds, columns, known.scalers)
     return Layout(seconds, columns, await read_scalers(read, columns, scaler_profile))
 
@@ -77,15 +79,21 @@ async def read_scalers(
     found = await _read_scaler_profile(read, scaler_profile) if scaler_profile else {}
     if wanted := [source for source in dict.fromkeys(sources) if source and source not in found]:
         for source, result in zip(wanted, await read(wanted), strict=True):
-            if result.data or is_passing(result):
-                found[source] = value_of(result)
+            [answer] = [result] if result.data or result.code in LASTING else await read([source])
+            if answer.data or is_passing(answer):
+                found[source] = value_of(answer)
     return tuple(_scaler(found.get(source)) if source else None for source in sources)
+
+
+def _lacks_scalers(layout: Layout) -> bool:
+    pairs = zip(layout.columns, layout.scalers, strict=True)
+    return any(units.scaler_attribute(column.class_id, column.attribute) and not scaler for column, scaler in pairs)
 
 
 async def _read_scaler_profile(read: Read, obis: Obis) -> dict[Item, Data]:
     captured, buffer = await read([attribute(obis, CAPTURE_OBJECTS), attribute(obis, BUFFER)])
     with contextlib.suppress(TypeMismatch):
-        if captured.code not in _LASTING and (rows := value_of(buffer).as_array()):
+        if captured.code not in LASTING and (rows := value_of(buffer).as_array()):
             columns = map(Column.from_data, value_of(captured).as_array())
             return {Item(*column[:3]): cell for column, cell in zip(columns, rows[-1].as_fields(), strict=False)}
     return {}

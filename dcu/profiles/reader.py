@@ -7,10 +7,11 @@ from itertools import pairwise
 
 from dcu.config.values import DAY
 from dcu.dlms.data import TypeMismatch
-from dcu.dlms.services import Result
+from dcu.dlms.services import Code, Result
+from dcu.dlms.timestamp import ClockStatus
 from dcu.meters.meter import Meter, NotNow
 from dcu.meters.reading import ClockReading
-from dcu.profiles import bounds, intervals, rows
+from dcu.profiles import bounds, doubts, intervals, rows
 from dcu.profiles.cache import Cache
 from dcu.profiles.discovery import (
     BUFFER,
@@ -26,7 +27,6 @@ from dcu.profiles.discovery import (
 from dcu.profiles.layout import Layout
 from dcu.profiles.rows import Parsed
 from dcu.profiles.windows import Windows
-from dcu.store import chunks
 from dcu.store.chunks import FOREVER, Row
 from dcu.store.profiles import ProfileRecord
 
@@ -34,7 +34,8 @@ log = logging.getLogger(__name__)
 
 _CAPTURE_DELAY = 60
 _SHORTEST_PERIOD = 60
-_LONGEST_SKIP = 7 * DAY
+_WEEK = 7 * DAY
+_RANGE_TRIES = 2
 
 
 class ProfileReader:
@@ -48,7 +49,9 @@ class ProfileReader:
         self._now = now
         self._layout_is_fresh = False
         self._reading: ClockReading | None = None
-        self._position = 0
+        self._position = FOREVER + 1
+        self._first_read = FOREVER
+        self._unaccounted = 0
         self._entries: int | None = None
 
     @property
@@ -59,7 +62,7 @@ class ProfileReader:
         profile, scalers = self._profile, self._meter.family.profiles.scalers
         known = self._cache.layout(profile)
         layout = await read_layout(self._read, profile.obis, known, scalers.get(profile.obis))
-        if known and known != layout:
+        if known and (known.columns, known.period) != (layout.columns, layout.period):
             log.info("%s: the columns or the period of %s have changed", self._meter, profile.obis)
         if not layout.period and known != layout:
             profile.capacity = count_in(*await self._read([attribute(profile.obis, CAPACITY)])) or 0
@@ -67,36 +70,44 @@ class ProfileReader:
         self._cache.save(profile)
         self._layout_is_fresh = True
 
-    @property
-    def is_finished(self) -> bool:
-        return intervals.first_from(self._profile.missing, self._position) is None
-
     async def begin(self, entries: int | None, reading: ClockReading | None, window: int | None) -> None:
         """`entries` is how many rows the meter says that it holds."""
         profile, now = self._profile, int(self._now())
         assert profile.through is not None
+        self._reading, self._entries = reading, entries
+        profile.sets_dst_bit |= bool(reading and (reading.stamp.status or 0) & ClockStatus.DAYLIGHT_SAVING)
+        if not self._layout_is_fresh and self._is_unchanged_log(entries, now):
+            return
         if not self._layout_is_fresh and not self._was_not_cleared(entries, now):
             await self.refresh_layout()
-        self._reading, self._entries = reading, entries
-        self._position = -FOREVER if window is None else profile.through - window
-        if entries == 0 or self._layout.clock is None:
-            profile.missing = self._still_open()
-            self._position = FOREVER + 1
-        elif self._is_unchanged_log(entries, now):
-            self._position = FOREVER + 1
+        if self._layout.clock is None:
             return
+        self._position = -FOREVER if window is None else profile.through - window
+        if window is None and profile.read_at and entries and profile.entries is not None:
+            self._unaccounted = entries - profile.entries
         # A log's count stands only once its rows are in, or the next visit would take it for unchanged.
-        profile.entries, profile.entries_at = entries if self._layout.period or not entries else None, now
+        profile.entries, profile.entries_at = entries if self._layout.period else None, now
 
-    def finish(self) -> None:
-        self._profile.entries, self._profile.read_at = self._entries, int(self._now())
+    def has_more(self) -> bool:
+        """False ends the pass."""
+        profile = self._profile
+        if not intervals.first_from(profile.missing, self._position) and self._unaccounted > 0:
+            # The meter has made more rows than came, so some bear times that were read before.
+            self._unaccounted = 0
+            self._position = doubts.doubt_everything(self._cache, profile.device_id, self._first_read)
+        if intervals.first_from(profile.missing, self._position):
+            return True
+        profile.entries, profile.read_at = self._entries, int(self._now())
+        return False
 
     async def read_window(self, windows: Windows) -> int:
         """The number of bytes that came."""
         profile = self._profile
         stretch = intervals.first_from(profile.missing, self._position)
         assert stretch is not None
-        if profile.whole_only or profile.in_doubt or not self._meter.family.profiles.selective_access:
+        self._first_read = min(self._first_read, stretch[0])
+        ranges_fail = profile.range_failures >= _RANGE_TRIES and abs(self._now() - profile.range_failed_at) < _WEEK
+        if ranges_fail or profile.in_doubt or not self._meter.family.profiles.selective_access:
             return (await self._read_whole())[0]
         first, last = self._window(stretch, windows)
         key = self._layout.columns[self._layout.clock or 0]
@@ -111,15 +122,24 @@ class ProfileReader:
             raise
         parsed = await self._parse(result) if result.data or is_passing(result) else None
         if parsed is None or parsed.starts_blind:
-            # Some meters say "no rows" by an error. Only rows in that very range show that selection does not work.
-            size, parsed = await self._read_whole()
-            profile.whole_only = any(first <= row.time <= last for row in parsed.rows)
-            return size
+            return await self._do_without_range(first, last, result)
+        profile.range_failures = 0
         windows.succeeded(last - first + 1, len(result.data or b""), was_empty=not parsed.received)
         if self._entries and parsed.received >= self._entries and any(not first <= r.time <= last for r in parsed.rows):
             first, last = -FOREVER, FOREVER  # it has ignored the range, or the bounds took in all that there is
         await self._keep(parsed, first, last)
         return len(result.data or b"")
+
+    async def _do_without_range(self, first: int, last: int, answer: Result) -> int:
+        """A whole buffer is dear, so it takes a second failure. Ranges are then tried again each week."""
+        profile = self._profile
+        profile.range_failures, profile.range_failed_at = profile.range_failures + 1, int(self._now())
+        if profile.range_failures < _RANGE_TRIES:
+            raise ProfileError("it does not answer a range", answer.code or Code.OTHER_REASON)
+        size, parsed = await self._read_whole()
+        if not any(first <= row.time <= last for row in parsed.rows):
+            profile.range_failures = 0  # some meters say "no rows" by an error
+        return size
 
     def _was_not_cleared(self, entries: int | None, now: int) -> bool:
         """A change of columns or period clears the buffer, so while that has not happened the layout stands."""
@@ -127,7 +147,9 @@ class ProfileReader:
         if entries is None or profile.entries is None or entries < profile.entries or now < profile.entries_at:
             return False
         elapsed, period = now - profile.entries_at, self._layout.period
-        if not period or entries > elapsed // _SHORTEST_PERIOD + 1:
+        if not period:
+            return entries == profile.entries == profile.capacity
+        if entries > elapsed // _SHORTEST_PERIOD + 1:
             return True
         # A short buffer could have been refilled by now, but hardly to just the count that the old one would have.
         return profile.entries > elapsed // period + 2 and abs(entries - profile.entries - elapsed / period) <= 1
@@ -137,7 +159,7 @@ class ProfileReader:
         profile = self._profile
         if self._layout.period or profile.in_doubt or entries is None or entries != profile.entries:
             return False
-        return entries < profile.capacity and 0 <= now - profile.entries_at < _LONGEST_SKIP
+        return entries < profile.capacity and 0 <= now - profile.entries_at < _WEEK
 
     def _window(self, stretch: tuple[int, int], windows: Windows) -> tuple[int, int]:
         (first, last), layout, now = stretch, self._layout, self._profile.through or 0
@@ -154,18 +176,19 @@ class ProfileReader:
         [result] = await self._read([attribute(self._profile.obis, BUFFER)])
         parsed = await self._parse(result)
         if self._profile.in_doubt:
-            await self._follow_strays(parsed)
+            await doubts.follow_strays(self._cache, self._profile, self._as_stored(parsed))
         await self._keep(parsed, -FOREVER, FOREVER)
         return len(result.data or b""), parsed
 
     async def _parse(self, result: Result) -> Parsed:
+        sets_dst_bit = any(profile.sets_dst_bit for profile in self._cache.of(self._profile.device_id))
         try:
-            parsed = rows.parse(value_of(result), self._layout, self._meter.family)
+            parsed = rows.parse(value_of(result), self._layout, self._meter.family, sets_dst_bit)
             if not self._layout_is_fresh and (parsed.misshapen or self._breaks_period(parsed)):
                 await self.refresh_layout()
                 if self._layout.clock is None:
                     raise ProfileError("it has no time column any more")
-                parsed = rows.parse(value_of(result), self._layout, self._meter.family)
+                parsed = rows.parse(value_of(result), self._layout, self._meter.family, sets_dst_bit)
         except TypeMismatch as error:
             raise ProfileError(f"its buffer is unreadable: {error}") from None
         return parsed
@@ -200,7 +223,10 @@ class ProfileReader:
             log.warning(
                 "%s: %d rows of %s have no usable time or form, and are left out", self._meter, rejected, profile.obis
             )
-        clock_was_changed = self._shows_unseen_clock_change(parsed)
+        corrected_at = self._meter.record.clock_corrected_at
+        clock_was_changed = doubts.show_a_clock_change(parsed.rows, profile, self._layout.period, corrected_at)
+        self._unaccounted -= parsed.received
+        profile.sets_dst_bit |= parsed.has_dst_bit
         times = [row.time for row in parsed.rows]
         past = [time for time in [*times, profile.newest] if time and time <= (profile.through or 0)]
         profile.newest = max(past, default=None)
@@ -210,38 +236,5 @@ class ProfileReader:
         profile.in_doubt = False
         self._position = last + 1
         if clock_was_changed:
-            self._doubt_everything(min(times))
-            self._position = min(times) - DAY
+            self._position = doubts.doubt_everything(self._cache, profile.device_id, min(times))
         await self._cache.add(profile, self._as_stored(parsed))
-
-    def _shows_unseen_clock_change(self, parsed: Parsed) -> bool:
-        """A clock that was set and put right again between two looks leaves only a flag, or times out of order."""
-        profile, period = self._profile, self._layout.period
-        if not period or not profile.read_at or profile.newest is None:
-            return False
-        ours = self._meter.record.clock_corrected_at
-        # Only rows that move `newest` on, so that reading them again raises no new doubt.
-        fresh = [row for row in parsed.rows if profile.newest < row.time <= (profile.through or 0)]
-        flagged = any(row.clock_adjusted and not -DAY / 24 <= row.time - ours <= period + DAY / 24 for row in fresh)
-        return flagged or any(later.time < earlier.time for earlier, later in pairwise(fresh))
-
-    def _doubt_everything(self, time: int) -> None:
-        for other in self._cache.of(self._profile.device_id):
-            if (layout := self._cache.layout(other)) and other.through is not None:
-                other.in_doubt = not layout.period
-                self._reopen(other, time - DAY, time)
-
-    async def _follow_strays(self, parsed: Parsed) -> None:
-        """An event with a time that was read long ago, or is still to come, shows where the clock has been."""
-        profile = self._profile
-        await self._cache.settle(profile)
-        new = chunks.unknown(self._as_stored(parsed), chunks.between(self._cache.reader, profile.id))
-        for stray in {row.time for row in new if profile.read_at and not intervals.contains(profile.missing, row.time)}:
-            for other in self._cache.of(profile.device_id):
-                if (layout := self._cache.layout(other)) and layout.period and other.through is not None:
-                    self._reopen(other, stray, stray + DAY)
-
-    def _reopen(self, profile: ProfileRecord, first: int, last: int) -> None:
-        profile.missing = intervals.add(profile.missing, first, last)
-        profile.runs = {}
-        self._cache.save(profile)

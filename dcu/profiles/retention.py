@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
+from functools import partial
 
 from dcu.clock import Clock
 from dcu.config.collection import CollectionSettings, Kind
@@ -12,7 +14,7 @@ from dcu.profiles.cache import Cache, kind_of
 from dcu.profiles.clocks import ClockKeeper
 from dcu.store import chunks
 from dcu.store import profiles as table
-from dcu.store.chunks import FOREVER, Span
+from dcu.store.chunks import FOREVER, Row, Span
 from dcu.store.database import Database
 from dcu.store.profiles import ProfileRecord
 
@@ -87,10 +89,11 @@ class Retention:
 
     async def _drop_old_rows(self) -> None:
         for profile, kind, span in await self._spans():
-            # A row is old only if our clock and the meter's newest row both say so, so one wrong clock purges nothing.
-            cutoff = min(int(self._clock.now()), span.newest) - self._settings.retention[kind]
+            # A row is old only if our clock, the meter's and its newest row all say so.
+            age = self._settings.retention[kind]
+            cutoff = min(int(self._clock.now()), profile.through or FOREVER, span.newest) - age
             if span.oldest < cutoff:
-                self._drop(profile, cutoff)
+                self._drop(profile, cutoff, partial(_is_young_but_misdated, age, cutoff))
         await self._cache.flush()
 
     async def _trim(self) -> None:
@@ -110,9 +113,14 @@ class Retention:
                 if not await self._cache.flush():
                     return
 
-    def _drop(self, profile: ProfileRecord, cutoff: int) -> None:
+    def _drop(self, profile: ProfileRecord, cutoff: int, spare: Callable[[Row], bool] = lambda _: False) -> None:
         if self._cache.find(profile.device_id, profile.obis) is profile:
-            table.drop_before(self._database, profile, cutoff)
+            table.drop_before(self._database, profile, cutoff, spare)
             if profile.missing and profile.missing[0][0] < cutoff:
                 profile.missing = intervals.remove(profile.missing, -FOREVER, cutoff - 1)
                 self._cache.save(profile)
+
+
+def _is_young_but_misdated(age: int, cutoff: int, row: Row) -> bool:
+    """One that was too old the day it came is from a clock that was far behind. It ages from that day."""
+    return row.collected - row.time > age + DAY and row.collected >= cutoff

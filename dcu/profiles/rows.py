@@ -9,6 +9,7 @@ from dcu.meters.families import Family, TimeRules
 from dcu.profiles.layout import Layout
 
 _LATEST = 2**32
+_FLAG_TYPES = INTEGERS | {Type.ENUM}
 
 
 class ParsedRow(NamedTuple):
@@ -23,6 +24,7 @@ class Parsed(NamedTuple):
     timeless: int
     starts_blind: bool
     """The first row leaves out its time, so the meter compresses against rows that it did not send."""
+    has_dst_bit: bool
 
     @property
     def received(self) -> int:
@@ -34,14 +36,14 @@ class _Moment(NamedTuple):
     status: int | None
 
 
-def parse(buffer: Data, layout: Layout, family: Family) -> Parsed:
+def parse(buffer: Data, layout: Layout, family: Family, sets_dst_bit: bool) -> Parsed:
     """No time is guessed: a row without a certain one is left out and counted. Raises TypeMismatch."""
     assert layout.clock is not None
     rules = family.profiles
     status_at = next((n for n, column in enumerate(layout.columns) if column.obis == rules.status_column), None)
     rows: list[ParsedRow] = []
     misshapen = timeless = 0
-    starts_blind = False
+    starts_blind = has_dst_bit = False
     moment: _Moment | None = None
     cells: list[Data] = []
     for number, entry in enumerate(buffer.as_array()):
@@ -53,11 +55,12 @@ def parse(buffer: Data, layout: Layout, family: Family) -> Parsed:
             cells = [old if new.type is Type.NULL else new for new, old in zip(entry.value, cells, strict=True)]
         else:
             cells = list(entry.value)
-        moment = _moment(stamp, moment, layout.period, family.time)
+        moment = _moment(stamp, moment, layout.period, family.time, sets_dst_bit or has_dst_bit)
         if moment is None:
             timeless += 1
             starts_blind |= number == 0 and _is_blank(stamp)
             continue
+        has_dst_bit |= bool((moment.status or 0) & ClockStatus.DAYLIGHT_SAVING)
         # Nothing but the time goes into the stamp, so a row reads the same whether or not the meter compressed it.
         cells[layout.clock] = octets(DateTime.at(moment.time).encode())
         encoded = axdr.encode(structure(*cells))
@@ -65,17 +68,14 @@ def parse(buffer: Data, layout: Layout, family: Family) -> Parsed:
             continue  # a stale snapshot, sent again in place of the next row
         status = cells[status_at].value if status_at is not None and cells[status_at].type in _FLAG_TYPES else 0
         rows.append(ParsedRow(moment.time, encoded, bool(status & rules.clock_adjusted_mask)))
-    return Parsed(rows, misshapen, timeless, starts_blind)
-
-
-_FLAG_TYPES = INTEGERS | {Type.ENUM}
+    return Parsed(rows, misshapen, timeless, starts_blind, has_dst_bit)
 
 
 def _is_blank(stamp: Data) -> bool:
     return stamp.type is Type.NULL or stamp.value == b""
 
 
-def _moment(stamp: Data, before: _Moment | None, period: int, rules: TimeRules) -> _Moment | None:
+def _moment(stamp: Data, before: _Moment | None, period: int, rules: TimeRules, sets_dst_bit: bool) -> _Moment | None:
     if _is_blank(stamp):
         return _Moment(before.time + period, before.status) if before and period else None
     try:
@@ -84,17 +84,14 @@ def _moment(stamp: Data, before: _Moment | None, period: int, rules: TimeRules) 
             time = int(sent.unix(sign=rules.sign))
         else:
             first, second = map(int, sent.passes(rules.zone))
-            time = second if _is_second_pass(first, sent.status, before, period) else first
+            time = second if _is_second_pass(first, sent.status, before, period, sets_dst_bit) else first
     except (TypeMismatch, OverflowError, ValueError):
         return None
     return _Moment(time, sent.status) if 0 < time < _LATEST else None
 
 
-def _is_second_pass(first: int, status: int | None, before: _Moment | None, period: int) -> bool:
-    """For a local time in the autumn hour. Some meters never set the DST bit, so only its going off counts."""
-    if before is None:
-        return False
-    if status is not None and status & ClockStatus.DAYLIGHT_SAVING:
-        return False
-    bit_went_off = status is not None and bool((before.status or 0) & ClockStatus.DAYLIGHT_SAVING)
-    return bit_went_off or first < before.time + bool(period)
+def _is_second_pass(first: int, status: int | None, before: _Moment | None, period: int, sets_dst_bit: bool) -> bool:
+    """For a local time in the autumn hour. Some meters never set the DST bit, and then only the order can tell."""
+    if status is not None and (sets_dst_bit or status & ClockStatus.DAYLIGHT_SAVING):
+        return not status & ClockStatus.DAYLIGHT_SAVING
+    return before is not None and first < before.time + bool(period)

@@ -2,20 +2,24 @@
 
 import contextlib
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from dcu.clock import Clock
 from dcu.config.collection import Kind
 from dcu.dlms import axdr
+from dcu.dlms.client import OutOfStep
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.data import NULL, octets, structure
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import CLOCK_COLUMN, Column
-from dcu.dlms.services import Item, Result
+from dcu.dlms.services import Code, Item, Result
 from dcu.dlms.timestamp import DateTime
 from dcu.meters import reading
-from dcu.meters.meter import Meter
+from dcu.meters.channel import Silence
+from dcu.meters.meter import Meter, NotNow
 from dcu.meters.reading import ClockReading
 from dcu.profiles.agenda import Agenda, Want
 from dcu.profiles.cache import SAMPLES, Cache, kind_of
@@ -32,6 +36,7 @@ log = logging.getLogger(__name__)
 _BYTES_PER_VISIT = 16_000
 _BYTES_PER_REQUEST = 300  # what a request costs the line, counted as bytes of rows
 _TRIES_PER_RUN = 3
+_SETBACKS_PER_RUN = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +53,10 @@ class Memory:
     """What is kept from one visit to the next."""
 
     windows: dict[Obis, Windows] = field(default_factory=dict)
-    failures: dict[Obis, int] = field(default_factory=dict)
+    failures: Counter[Obis] = field(default_factory=Counter)
+    """Answers that could not be used, in this run."""
+    setbacks: Counter[Obis] = field(default_factory=Counter)
+    """Requests that did not get through, in a row."""
     behind: bool = False
     """The last visit ended with rows left to read."""
 
@@ -63,36 +71,54 @@ class Visit:
         self._memory = memory
         self._wants = {self._cache.obtain(self._device_id, want.obis): want for want in wants if want.obis}
         self._budget = _BYTES_PER_VISIT
+        self._meter_answers = False
 
     async def run(self, must_yield: Callable[[], bool]) -> None:
         """Raises what Meter.request raises. Whatever was read by then is kept."""
-        readers: dict[ProfileRecord, ProfileReader] = {}
         # The load profile goes last, so that a long backfill of it does not keep the small ones waiting.
-        for profile in sorted(self._wants, key=lambda profile: kind_of(profile.obis, self._meter.family) is Kind.LOAD):
-            if profile.obis != SAMPLES:
+        profiles = sorted(self._wants, key=lambda profile: kind_of(profile.obis, self._meter.family) is Kind.LOAD)
+        samples = next((profile for profile in profiles if profile.obis == SAMPLES), None)
+        # After a setback the clock is read by itself, and so is each count, to show what it is that fails.
+        cautious = bool(self._memory.setbacks)
+        time = (await self._look([]))[1] if cautious else None
+        readers: dict[ProfileRecord, ProfileReader] = {}
+        for profile in profiles:
+            if profile is not samples:
                 with self._minding(profile):
                     reader = ProfileReader(self._meter, profile, self._cache, self._read, self._services.clock.now)
                     if not profile.layout or profile.error is not None:
                         await reader.refresh_layout()
                     readers[profile] = reader
-        samples = next((profile for profile in self._wants if profile.obis == SAMPLES), None)
+        items = {profile: [attribute(profile.obis, ENTRIES_IN_USE)] for profile in readers}
         columns = [Column(ClassId.REGISTER, obis) for obis in self._meter.family.profiles.by_kind[Kind.INSTANTANEOUS]]
-        items = [attribute(profile.obis, ENTRIES_IN_USE) for profile in readers]
-        items += [Item(*column[:3]) for column in columns] if samples else []
-        clock, keeper = self._services.clock, self._services.keeper
-        results, time = await reading.read_with_clock(self._meter, items, clock, self._priority, patient=False)
-        keeper.note(self._meter, time)
-        self._observe(time, readers)
         if samples:
-            with self._minding(samples):
-                await self._keep_sample(samples, columns, results[len(readers) :], time)
-        for (profile, reader), count in zip(readers.items(), results, strict=False):
+            items = {samples: [Item(*column[:3]) for column in columns]} | items
+        answers: Iterator[Result] = iter(())
+        if not cautious:
+            self._memory.setbacks.update(dict.fromkeys([profile.obis for profile in items], 0))
+            results, time = await self._look([item for own in items.values() for item in own])
+            answers = iter(results)
+            self._memory.setbacks.clear()
+        self._observe(time, readers)
+        for profile, own in items.items():
             with self._minding(profile):
-                await reader.begin(count_in(count), time, self._wants[profile].window)
-                await self._catch_up(profile, reader, must_yield)
+                results = list(await self._read(own) if cautious else islice(answers, len(own)))
+                if profile is samples:
+                    await self._keep_sample(profile, columns, results, time)
+                else:
+                    await readers[profile].begin(count_in(*results), time, self._wants[profile].window)
+                    await self._catch_up(profile, readers[profile], must_yield)
+        keeper = self._services.keeper
         self._memory.behind = self._budget <= 0
         if time and keeper.needs_correcting(self._meter, time):
             await keeper.correct(self._meter, lambda later: self._observe(later, self._cache.of(self._device_id)))
+
+    async def _look(self, items: list[Item]) -> tuple[list[Result], ClockReading | None]:
+        clock = self._services.clock
+        results, time = await reading.read_with_clock(self._meter, items, clock, self._priority, patient=False)
+        self._meter_answers = True
+        self._services.keeper.note(self._meter, time)
+        return results, time
 
     async def _read(self, items: Sequence[Item]) -> Sequence[Result]:
         return await reading.read(self._meter, items, self._priority, patient=False)
@@ -111,11 +137,11 @@ class Visit:
 
     async def _catch_up(self, profile: ProfileRecord, reader: ProfileReader, must_yield: Callable[[], bool]) -> None:
         windows = self._memory.windows.setdefault(profile.obis, Windows())
-        while not reader.is_finished:
+        while reader.has_more():
             if self._budget <= 0 or must_yield():
                 return
             self._budget -= _BYTES_PER_REQUEST + await reader.read_window(windows)
-        reader.finish()
+            self._memory.setbacks.pop(profile.obis, None)
         self._finish(profile)
 
     async def _keep_sample(
@@ -126,26 +152,40 @@ class Visit:
             scalers = await read_scalers(self._read, columns)
             self._cache.set_layout(profile, Layout(0, (CLOCK_COLUMN, *columns), (None, *scalers)))
         profile.read_at = int(self._services.clock.now())
-        moment = int(time.meter_time) if time else profile.read_at
+        moment = max(int(time.meter_time), 1) if time else profile.read_at
         cells = (axdr.decode(result.data) if result.data else NULL for result in results)
         encoded = axdr.encode(structure(octets(DateTime.at(moment).encode()), *cells))
         self._finish(profile)
         await self._cache.add(profile, [Row(moment, profile.layout, profile.read_at, encoded)])
 
-    def _finish(self, profile: ProfileRecord) -> None:
+    def _finish(self, profile: ProfileRecord, error: int | None = None) -> None:
+        profile.error, profile.failed_runs = error, 0 if error is None else profile.failed_runs + 1
+        if error is not None:
+            profile.failed_at = int(self._services.clock.now())
         self._memory.failures.pop(profile.obis, None)
+        self._memory.setbacks.pop(profile.obis, None)
         self._services.agenda.finish(profile, self._wants[profile])
 
     @contextlib.contextmanager
     def _minding(self, profile: ProfileRecord) -> Iterator[None]:
-        """Trouble with one profile does not keep the others from being read."""
+        """Trouble with one profile does not keep the others from being read, or not for long."""
+        memory, obis = self._memory, profile.obis
         try:
             yield
-        except NoSuchProfile as answer:
-            profile.error, profile.read_at = answer.code, int(self._services.clock.now())
-            self._finish(profile)
+        except NoSuchProfile as error:
+            self._finish(profile, error.code)
         except ProfileError as error:
-            failures = self._memory.failures[profile.obis] = self._memory.failures.get(profile.obis, 0) + 1
-            if failures == _TRIES_PER_RUN:
-                log.warning("%s: %s is left until the next run: %s", self._meter, profile.obis, error)
-                self._finish(profile)
+            memory.failures[obis] += 1
+            if memory.failures[obis] >= _TRIES_PER_RUN:
+                self._give_up(profile, str(error), error.code)
+        except NotNow as error:
+            # It counts against the profile only if the meter has answered something else on this visit.
+            memory.setbacks[obis] += self._meter_answers and isinstance(error.__cause__, Silence | OutOfStep)
+            if memory.setbacks[obis] >= _SETBACKS_PER_RUN:
+                self._give_up(profile, "its answer does not get through", Code.TEMPORARY_FAILURE)
+            raise
+
+    def _give_up(self, profile: ProfileRecord, reason: str, code: int) -> None:
+        if not profile.failed_runs:
+            log.warning("%s: %s is left until the next run: %s", self._meter, profile.obis, reason)
+        self._finish(profile, code)

@@ -8,7 +8,7 @@ import sqlite3
 import struct
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple
@@ -95,14 +95,15 @@ def _insert(connection: sqlite3.Connection, profile: int, rows: list[Row]) -> No
     )
 
 
-def drop_before(connection: sqlite3.Connection, profile: int, time: int) -> None:
+def drop_before(connection: sqlite3.Connection, profile: int, time: int, spare: Callable[[Row], bool]) -> None:
     """Rows up to two days older may stay, rather than have a chunk rewritten each day for them."""
-    connection.execute("DELETE FROM chunks WHERE profile = ? AND last < ?", (profile, time))
-    query = "SELECT id, first, count, rows FROM chunks WHERE profile = ? ORDER BY last LIMIT 1"
-    oldest = connection.execute(query, (profile,)).fetchone()
-    if oldest and oldest[1] < time - _TRIM_SLACK:
-        connection.execute("DELETE FROM chunks WHERE id = ?", oldest[:1])
-        _insert(connection, profile, [row for row in _unpack(*oldest[1:]) if row.time >= time])
+    query = "SELECT id, last, first, count, rows FROM chunks WHERE profile = ? AND first < ? ORDER BY last"
+    for key, last, first, count, packed in connection.execute(query, (profile, time)).fetchall():
+        if last < time or first < time - _TRIM_SLACK:
+            kept = [row for row in _unpack(first, count, packed) if row.time >= time or spare(row)]
+            if len(kept) < count:
+                connection.execute("DELETE FROM chunks WHERE id = ?", (key,))
+                _insert(connection, profile, kept)
 
 
 def between(reader: Reader, profile: int, start: int = -FOREVER, end: int = FOREVER) -> Iterator[Row]:

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
@@ -24,7 +24,10 @@ class ProfileRecord:
     obis: Obis
     layout: int = 0
     error: int | None = None
-    """The meter's answer, if it does not have the profile."""
+    """The meter's answer, if the last run could not read the profile."""
+    failed_runs: int = 0
+    """In a row."""
+    failed_at: int = 0
     requested: bool = False
     """No task covers it, and a head-end has asked for it."""
     missing: list[list[int]] = field(default_factory=list)
@@ -41,8 +44,10 @@ class ProfileRecord:
     """Our time of the last pass that reached the present, or 0."""
     runs: dict[str, int] = field(default_factory=dict)
     """For each task, our time at which its last finished run fell due."""
-    whole_only: bool = False
-    """Selective access does not work."""
+    range_failures: int = 0
+    """In a row."""
+    range_failed_at: int = 0
+    sets_dst_bit: bool = False
     in_doubt: bool = False
     """The clock may have been set unseen, so this log is to be read whole."""
     rejected: int = 0
@@ -89,9 +94,9 @@ def delete(database: Database, record: ProfileRecord) -> None:
     database.defer(object(), change)
 
 
-def drop_before(database: Database, record: ProfileRecord, time: int) -> None:
+def drop_before(database: Database, record: ProfileRecord, time: int, spare: Callable[[Row], bool]) -> None:
     key = record.id
-    database.defer(("purge", key), lambda connection: chunks.drop_before(connection, key, time))
+    database.defer(("purge", key), lambda connection: chunks.drop_before(connection, key, time, spare))
 
 
 def load_layouts(reader: Reader) -> list[LayoutRecord]:

@@ -108,6 +108,7 @@ def test_collection_survives_sigkill_and_is_exported_while_the_daemon_runs(tmp_p
         ]
 
     until, pid_file = (datetime.now(UTC) - timedelta(hours=7)).isoformat(), tmp_path / "dcu.pid"
+    past_day = (datetime.now(UTC) - timedelta(days=2)).date()
     with demo(tmp_path, "--meters", 8, "--family", "mixed", "--days", 20) as process:
         port = process.port_when_ready()
         for pause in (0.6, 0.2, 1.1):
@@ -121,7 +122,7 @@ def test_collection_survives_sigkill_and_is_exported_while_the_daemon_runs(tmp_p
 
         def is_complete():
             days = json.loads(
-                run("export", "--config", tmp_path / "dcu.toml", "--completeness", "--json", "--to", until[:10]).stdout
+                run("export", "--config", tmp_path / "dcu.toml", "--completeness", "--json", "--to", past_day).stdout
             )
             return len({day["meter"] for day in days}) == 9 and all(day["present"] == day["expected"] for day in days)
 

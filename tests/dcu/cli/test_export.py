@@ -109,8 +109,17 @@ def test_completeness_tells_a_meters_gaps_from_what_is_not_read_yet(export):
         ["2026-03-29", 23, 23, 0, 0],
         ["2026-03-30", 11, 6, 5, 0],
     ]
-    daily = export("--completeness", "--profile", "daily", "--from", "2026-03-27", "--to", "2026-03-29")
+    daily = export("--completeness", "--profile", "daily", "--from", "2026-03-27", "--to", "2026-03-28")
     assert [(line["expected"], line["present"]) for line in daily] == [("1", "1")] * 2 * 4
+
+
+def test_a_bare_date_as_the_end_takes_in_its_day(export):
+    assert len(export("--meter", ENERGA, "--from", "2026-03-28", "--to", "2026-03-28")) == 24
+
+
+def test_a_meter_without_rows_is_in_the_completeness_report(export):
+    [line] = export("--completeness", "--profile", "billing", "--meter", ENERGA)
+    assert (line["meter"], line["day"], line["present"]) == (ENERGA, "", "0")
 
 
 def test_a_file_is_written_whole_or_not_at_all(export, tmp_path):

@@ -127,8 +127,8 @@ def test_an_own_family_is_matched_first_and_its_mistakes_name_its_file(tmp_path)
     loaded.families_dir.mkdir()
     family = loaded.families_dir / "acme.toml"
     family.write_text("match = 'ACM.*'\r\n[clients]\r\nmanagement = { address = 17 }\r\n", "utf-8-sig")
-    names = [b"ACM2030000001", b"SAG2030000001", b"SAG203000000"]
-    assert [Families(loaded).of(name).name for name in names] == ["acme", "energa", "generic"]
+    names = [b"ACM2030000001", b"SAG2030000001", b"SAG203000000", b"EMR2030000001"]
+    assert [Families(loaded).of(name).name for name in names] == ["acme", "energa", "generic", "spodes"]
 
     family.write_text("match = 'ACM('\n[clients]\nmanagement = { address = 17 }\n")
     with pytest.raises(ConfigError, match=r"acme\.toml: match: not a regular expression"):

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from dcu.dlms.cosem import AccessError, Attribute
 from dcu.dlms.data import octets, u32
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import CLOCK_COLUMN, ByEntry, ByRange, Column
@@ -160,7 +161,7 @@ async def test_a_profile_that_the_meter_lacks_gives_its_error_and_costs_little(s
     hes = await site.connect()
     assert (await hes.get(2, "7/1-0:99.14.0/2", "7/1-0:99.14.0/3")).codes == [4, 4]
     assert await hes.read(2, PROFILES) == []
-    assert sum(bytes(Obis(1, 0, 99, 14, 0)) in request for request in site.sent_to(meter)) == 1
+    assert sum(bytes(Obis(1, 0, 99, 14, 0)) in request for request in site.sent_to(meter)) == 2
 
 
 async def test_past_the_limit_of_profiles_the_meter_is_asked_itself(site):
@@ -212,3 +213,20 @@ async def test_a_meter_with_a_backlog_does_not_hold_up_those_that_are_merely_due
     listed, six = await hes.extended(), site.clock.now() // HOUR * HOUR
     assert all(listed[meter.name].profile_range[1] == six for meter in current)
     assert all(0 < listed[meter.name].profile_range[1] < six - DAY for meter in returning)
+
+
+@pytest.mark.parametrize(("attribute", "code"), [(2, 3), (3, 13), (3, 250)])
+async def test_a_profile_that_the_meter_will_not_give_ends_in_its_error(site, attribute, code):
+    def refuse(*_):
+        raise AccessError(code)
+
+    [meter] = site.build(1)
+    meter.objects.find(7, Obis(1, 0, 99, 1, 0)).attributes[attribute] = Attribute(refuse, select=refuse)
+    hes = await site.start()
+    assert (await hes.get(2, PROFILE)).size == EASKLATER
+    await asyncio.sleep(300)
+    site.sniffed.clear()
+
+    assert (await hes.get(2, PROFILE)).codes == [code]
+    await asyncio.sleep(300)
+    assert site.sent_to(meter) == []

@@ -30,6 +30,7 @@ from tests.support.collection import (
     until_local,
 )
 from tests.support.hes import CLOCK, item
+from tests.support.site import rewritten
 
 pytestmark = pytest.mark.usefixtures("many_days")
 
@@ -269,6 +270,7 @@ async def test_no_time_is_guessed_and_a_bad_row_does_not_take_the_others_along(s
     profile.rows[50] = Row(expected[50][0], profile.rows[50].encoded[:-5] + axdr.encode(i16(-30)))
     expected[50][-1] = -30
     await collect(site)
+    await asyncio.sleep(120)
 
     kept = [row for number, row in enumerate(expected) if number not in (0, 20, 21, 40)]
     assert await cached_rows(await unlimited(site), 2, LOAD) == kept
@@ -309,3 +311,87 @@ async def test_each_family_alone_and_all_on_one_line(site, family):
         abs(listed[m.name].clock_offset - m.instrument.clock.offset) <= 1 and listed[m.name].firmware for m in meters
     )
     assert all(len(meter.instrument.billing.rows) == 1 for meter in meters if meter.instrument.billing)
+
+
+async def test_a_log_that_is_never_answered_does_not_starve_the_load_profile(site):
+    [meter] = site.build(1)
+    await collect(site)
+    name = bytes(meter.model.logs[0].obis)
+    ignored = site.disturb(lambda packet: name in packet.datagram.payload, times=10**6)
+    await until_local(site, 0, 55)
+
+    assert await cached_rows(await unlimited(site), 2, LOAD) == own_rows(meter.instrument.profiles[0])
+    await asyncio.sleep(12 * HOUR)
+    assert len(ignored) < 40
+
+
+@pytest.mark.parametrize("times", [1, 2])
+async def test_a_bad_answer_or_two_do_not_turn_ranges_off_for_good(site, times):
+    [meter] = site.build(1, days=20)
+    await collect(site)
+    has_rows = lambda packet: packet.uplink and b"\x02\x06\x09\x0c" in packet.datagram.payload  # noqa: E731
+    site.disturb(has_rows, rewritten(lambda raw: raw[:3] + b"\x01\xfa"), times)
+    await asyncio.sleep(DAY if times == 1 else 8 * DAY)
+    site.sniffed.clear()
+
+    await ends_equal(site)
+
+    assert {len(request) for request in buffer_requests(site, meter)} == {64}
+
+
+async def test_billing_columns_that_change_while_the_buffer_is_empty(site):
+    site.clock.offset += datetime(2026, 3, 30, 15, tzinfo=UTC).timestamp() - site.clock.now()
+    [meter] = site.build(1, days=1, family="idis")
+    await collect(site)
+    layout = CLOCK_COLUMN, *reversed(meter.instrument.billing.columns)
+    at_the_meter(site, meter, Service.SET, "7/0-0:98.1.0/3", array(column.to_data() for column in layout))
+    await asyncio.sleep(DAY)
+    await ends_equal(site)
+
+    columns = (await (await site.connect()).get(2, "7/0-0:98.1.0/3")).value.value
+    assert (tuple(map(Column.from_data, columns)), len(meter.instrument.billing.rows)) == (layout, 1)
+
+
+async def test_a_scaler_that_fails_once_is_asked_for_again(site):
+    *_, meter = site.build(3)
+    is_scaler = lambda packet: packet.mac == meter.mac and packet.datagram.payload[4:7] == b"\x02\x02\x0f"  # noqa: E731
+    hit = site.disturb(is_scaler, rewritten(lambda raw: raw[:3] + b"\x01\xfa"))
+    await collect(site)
+
+    hes = await site.connect()
+    scalers = dict(await hes.read(await hes.id_of(meter), "40160/0-100:160.0.1/3"))
+    assert hit
+    assert all(None not in columns[2:] for columns in scalers.values())
+
+
+@pytest.mark.parametrize("error", [400 * DAY, -56 * 365 * DAY])
+async def test_a_clock_that_is_far_off_at_the_first_look(site, error):
+    [meter] = site.build(1)
+    meter.instrument.clock.offset += error
+    await collect(site)
+    await asyncio.sleep(9 * HOUR)
+    meter.instrument.clock.offset -= error
+    await until_local(site, 0)
+
+    assert await cached_rows(await unlimited(site), 2, LOAD) == own_rows(meter.instrument.profiles[0])
+
+
+async def test_a_lone_event_in_the_second_autumn_hour(site):
+    site.clock.offset += datetime(2026, 10, 24, 15, tzinfo=UTC).timestamp() - site.clock.now()
+    [meter] = site.build(1, days=0)
+    meter.instrument.clock.sign = None
+    await collect(site)
+    await asyncio.sleep(datetime(2026, 10, 25, 1, 30, tzinfo=UTC).timestamp() - site.clock.now())
+    meter.model.logs[0].add(meter.instrument.meter_time, enum(40))
+    await ends_equal(site)
+
+
+async def test_rows_put_into_the_past_without_any_flag_show_in_the_count(site):
+    [meter] = site.build(1)
+    await collect(site, extra=site.own_family(profiles="clock_adjusted_mask = 0"))
+    await until_local(site, 1)
+    meter.model.logs[0].add(meter.instrument.meter_time - 5 * HOUR, enum(40))
+    meter.instrument.clock.offset -= 5 * HOUR
+    await asyncio.sleep(2 * HOUR)
+    meter.instrument.clock.offset += 5 * HOUR
+    await ends_equal(site)

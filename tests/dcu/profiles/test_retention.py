@@ -105,3 +105,33 @@ async def test_with_the_disk_full_the_proxy_works_a_flag_says_why_and_no_row_is_
     await until_local(site, 0)
     assert await (await site.connect()).read(0, STATUS) == 0
     await assert_cache_equals_meters(site)
+
+
+async def test_rows_from_a_clock_that_is_far_behind_age_from_when_they_came(site):
+    [meter] = site.build(1, days=1)
+    await site.start(collection="", extra=SHORT)
+    for change in (-270 * DAY, 270 * DAY):
+        meter.instrument.clock.offset += change
+        await asyncio.sleep(DAY)
+    await until_local(site, 0)
+    assert await cached_rows(await unlimited(site), 2, LOAD) == own_rows(meter.instrument.profiles[0])
+
+    await asyncio.sleep(4 * DAY)
+    assert await age_of_oldest(site, LOAD) < 7
+
+
+async def test_a_row_in_the_future_does_not_take_away_the_guard_against_our_own_clock(site):
+    [meter] = site.build(1, days=2)
+    await site.start(collection="", extra=SHORT)
+    for change in (400 * DAY, -400 * DAY):
+        meter.instrument.clock.offset += change
+        await asyncio.sleep(7 * HOUR)
+    before = await cached_rows(await unlimited(site), 2, LOAD)
+    await site.stop_daemon()
+
+    site.clock = type(site.clock)(site.clock.now() + 365 * DAY)
+    await site.start_daemon(collection="", extra=SHORT)
+    await asyncio.sleep(HOUR)
+
+    after = await cached_rows(await unlimited(site), 2, LOAD)
+    assert [row for row in after if row in before] == before
