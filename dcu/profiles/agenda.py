@@ -73,8 +73,8 @@ class Agenda:
         self._asked_for.get(profile.device_id, set()).discard(profile.obis)
         self._cache.save(profile)
 
-    def wants(self, meter: Meter, now: float) -> list[Want]:
-        """Most urgent first."""
+    def wants(self, meter: Meter, now: float, *, behind: bool) -> list[Want]:
+        """Most urgent first. What a head-end waits for is hurried, unless it has proved to be a long backfill."""
         device_id = meter.record.device_id
         asked_for, forgotten = self._asked_for.get(device_id, set()), self._forgotten.get(device_id, {})
         wants: dict[Obis | None, Want] = {}
@@ -92,6 +92,8 @@ class Agenda:
         for obis in asked_for:
             want = wants.setdefault(obis, Want(obis, Priority.COLLECTION, 0))
             want.due = 0
+            if self._settings.priorities and not behind:
+                want.priority = min(want.priority, Priority.COLLECTION_HIGH)
         clocks_due = self._due[_CLOCKS.name] or 0
         if not wants and not clocks_due <= meter.record.clock_read_at <= now:
             wants[None] = Want(None, Priority.COLLECTION, clocks_due)

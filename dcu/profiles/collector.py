@@ -82,19 +82,24 @@ class Collector:
     def ask_for(self, meter: Meter, obis: Obis) -> None:
         """A head-end is waiting for this profile."""
         if self._services.agenda.ask_for(meter, self._services.cache.obtain(meter.record.device_id, obis)):
+            self._break_off(meter)
+            self._memories[meter].behind = False
             self.consider(meter)
 
     def forget(self, meter: Meter) -> None:
         """Deletes the meter's profiles. They are collected anew when asked for, or at their tasks' next run."""
-        if visit := self._visits.pop(meter, None):
-            visit.cancel()
+        self._break_off(meter)
         self._queue.pop(meter, None)
         self._memories.pop(meter, None)
         self._services.agenda.forget(meter)
         self._services.cache.forget(meter.record.device_id)
 
+    def _break_off(self, meter: Meter) -> None:
+        if visit := self._visits.pop(meter, None):
+            visit.cancel()
+
     def _wants(self, meter: Meter) -> list[Want]:
-        wants = self._services.agenda.wants(meter, self._services.clock.now())
+        wants = self._services.agenda.wants(meter, self._services.clock.now(), behind=self._memories[meter].behind)
         return [want for want in wants if want.priority is wants[0].priority]
 
     def _until_captured(self, meter: Meter, want: Want) -> float:

@@ -123,7 +123,8 @@ class ProfileReader:
         parsed = await self._parse(result) if result.data or is_passing(result) else None
         if parsed is None or parsed.starts_blind:
             return await self._do_without_range(first, last, result)
-        profile.range_failures = 0
+        if parsed.rows:
+            profile.range_failures = 0
         windows.succeeded(last - first + 1, len(result.data or b""), was_empty=not parsed.received)
         if self._entries and parsed.received >= self._entries and any(not first <= r.time <= last for r in parsed.rows):
             first, last = -FOREVER, FOREVER  # it has ignored the range, or the bounds took in all that there is

@@ -230,3 +230,18 @@ async def test_a_profile_that_the_meter_will_not_give_ends_in_its_error(site, at
     assert (await hes.get(2, PROFILE)).codes == [code]
     await asyncio.sleep(300)
     assert site.sent_to(meter) == []
+
+
+async def test_a_profile_that_a_head_end_waits_for_comes_ahead_of_the_first_collection(site):
+    site.build(20, days=7)
+    await site.lab.start()
+    await site.start_daemon(collection="")
+    await asyncio.sleep(60)
+    hes, now = await site.connect(), site.clock.now()
+    device_id = await hes.id_of(site.lab.households[0])
+
+    async def served():
+        return (await hes.get(device_id, PROFILE, select=between(now - 6 * HOUR, now))).size > 0
+
+    assert not await served()
+    await until(served, within=45, step=1)
