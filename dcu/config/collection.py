@@ -1,6 +1,6 @@
 """The settings of collection: tasks, retention and meter clocks."""
 
-import re
+import unicodedata
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from enum import StrEnum, auto
@@ -130,9 +130,10 @@ def _task(table: Table, zone: tzinfo) -> Task:
 
 
 def _name(text: str) -> str:
-    if not re.fullmatch(r"\w[\w .-]{0,39}", text.strip()):
-        raise ValueError("a name has up to 40 letters, digits, spaces, dots and hyphens")
-    return text.strip()
+    name = unicodedata.normalize("NFC", text.strip())
+    if not 0 < len(name) <= 40 or not name.isprintable() or name.startswith("("):  # as the daemon's own tasks do
+        raise ValueError("a name has 1 to 40 printable characters, and does not begin with a bracket")
+    return name
 
 
 def _every(text: str) -> Repeat | int:

@@ -220,7 +220,6 @@ class ProfileReader:
     async def _keep(self, parsed: Parsed, first: int, last: int) -> None:
         profile = self._profile
         if rejected := parsed.misshapen + parsed.timeless:
-            profile.rejected += rejected
             log.warning(
                 "%s: %d rows of %s have no usable time or form, and are left out", self._meter, rejected, profile.obis
             )

@@ -50,8 +50,6 @@ class ProfileRecord:
     sets_dst_bit: bool = False
     in_doubt: bool = False
     """The clock may have been set unseen, so this log is to be read whole."""
-    rejected: int = 0
-    """Rows that had no usable time or form."""
 
 
 class LayoutRecord(NamedTuple):

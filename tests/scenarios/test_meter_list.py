@@ -4,6 +4,7 @@ import asyncio
 
 from dcu.dlms.data import Type, u64
 from dcu.dlms.timestamp import DateTime
+from tests.support.collection import profile_range
 from tests.support.hes import INFORMATION, METER_LIST, NAME
 
 PRIME, TCP = 0, 2
@@ -22,7 +23,7 @@ def unix(raw):
 
 
 async def test_dcsap05_retrieving_an_empty_meter_list(site):
-    hes = await site.start(meters=0)
+    hes = await site.start(meters=0, collection="")
     balancing = site.lab.balancing
 
     [entry] = (await hes.get(0, METER_LIST)).value.value
@@ -42,11 +43,11 @@ async def test_dcsap05_retrieving_an_empty_meter_list(site):
     assert (extended.medium, extended.mac, extended.plc_address) == (TCP, b"", 0)
     assert (extended.family, extended.firmware, extended.association_errors) == (b"energa", b"3.2.0", 0)
     assert abs(extended.clock_offset - balancing.instrument.clock.offset) <= 1
-    assert extended.profile_range == [0, 0, 0]
+    assert extended.profile_range == profile_range(balancing.instrument.profiles[0])
 
 
 async def test_dcsap06_retrieving_non_empty_meter_list(site):
-    hes = await site.start(meters=12)
+    hes = await site.start(meters=12, collection="")
     meters = site.lab.households
     for meter in meters:
         await site.lab.set_power(meter, False)
@@ -68,7 +69,7 @@ async def test_dcsap06_retrieving_non_empty_meter_list(site):
         assert (entry.medium, entry.mac, entry.plc_address) == (PRIME, meter.mac, member.address)
         assert entry.topology == [parent_id, member.level]
         assert (entry.family, entry.firmware) == (b"energa", await hes.read(entry.device_id, "1/1-0:0.2.0/2"))
-        assert entry.profile_range == [0, 0, 0]
+        assert entry.profile_range == profile_range(meter.instrument.profiles[0])
     assert any(entry.topology[1] for entry in extended.values())
 
 

@@ -8,18 +8,13 @@ import pytest
 from dcu.dlms.data import boolean, octets, structure, u32, u64
 from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
 from dcu.dlms.timestamp import DateTime
-from tests.support.collection import DAY, HOUR, LOAD, LOG, PROFILES, between, cached_rows, own_rows, unix
+from tests.support.collection import DAY, HOUR, LOAD, LOG, PROFILES, between, cached_rows, own_rows, profile_range, unix
 from tests.support.hes import CACHE, EXTENDED_LIST, INFORMATION, METER_LIST, PROFILE, plain
 from tests.support.virtual_time import elapsed_since, monotonic
 
 pytestmark = pytest.mark.usefixtures("many_days")
 
 EASKLATER = -11
-
-
-def profile_range(profile):
-    rows = own_rows(profile)
-    return [rows[0][0], rows[-1][0], profile.period]
 
 
 async def test_dcsap07_start_of_meter_profile_download(site):

@@ -48,6 +48,11 @@ def own_rows(profile):
     return [[row.time, *plain(axdr.decode(row.encoded))[1:]] for row in rows]
 
 
+def profile_range(profile):
+    rows = own_rows(profile)
+    return [rows[0][0], rows[-1][0], profile.period]
+
+
 async def cached_rows(hes, device_id, obis, select=None):
     obis = obis if isinstance(obis, Obis) else obis.split("/")[1]
     return [[unix(time), *cells] for time, *cells in await hes.read(device_id, f"7/{obis}/2", select)]

@@ -82,6 +82,11 @@ def test_an_action_response_may_end_after_its_result():
     assert apdu.decode(bytes.fromhex("C701C100")).results == (Result(0),)
 
 
+def test_an_attribute_id_is_signed():
+    raw = bytes.fromhex("C001C1 0009 00000A0001FF FF 00")
+    assert (apdu.decode(raw).items[0].index, apdu.encode(apdu.decode(raw))) == (-1, raw)
+
+
 def test_a_notification_may_tag_its_time():
     time = "07E50C0A05103900FF8000FF"
     assert apdu.decode(bytes.fromhex(f"0F00000001 090C{time} 1101")).time == bytes.fromhex(time)

@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from dcu.dlms.cosem import AccessError, Attribute
+from dcu.dlms import axdr
+from dcu.dlms.cosem import AccessError, Attribute, constant
 from dcu.dlms.data import octets, u32
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import CLOCK_COLUMN, ByEntry, ByRange, Column
@@ -245,3 +246,12 @@ async def test_a_profile_that_a_head_end_waits_for_comes_ahead_of_the_first_coll
 
     assert not await served()
     await until(served, within=45, step=1)
+
+
+async def test_scalers_come_from_each_meter_even_within_one_make(site):
+    usual, *_, odd = site.build(4)
+    odd.objects.find(3, ENERGY.obis).attributes[3] = constant(axdr.decode(bytes.fromhex("02020FFF161E")))
+    hes = await site.start(collection="")
+    for meter, scaler in ((usual, 0), (odd, -1)):
+        scalers = dict(await hes.read(await hes.id_of(meter), "40160/0-100:160.0.1/3"))
+        assert scalers[bytes(Obis(1, 0, 99, 1, 0))][2] == [scaler, 30]
