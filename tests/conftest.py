@@ -1,5 +1,6 @@
 import asyncio
 import logging
+import random
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -15,6 +16,12 @@ settings.load_profile("seeded")
 
 def pytest_asyncio_loop_factories(config, item):
     return {"real": asyncio.new_event_loop} if item.get_closest_marker("real_time") else {"virtual": VirtualLoop}
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """The daemon draws its invoke ids at random, and their bytes shift the timing of a long run."""
+    random.seed(0)
 
 
 @pytest.fixture(autouse=True)
