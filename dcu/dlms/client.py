@@ -127,6 +127,10 @@ class Transfer:
         Raises DecodeError for a reply that cannot be right.
         """
         match reply:
+            case LastSetBlockAck(response, number) if (
+                number < self._sent_blocks and response.results[0].code in _OUT_OF_STEP
+            ):
+                raise OutOfStep  # it gave up at an earlier block, so it has had no use for the last
             case Response() | LastSetBlockAck():
                 self._finish(reply if isinstance(reply, Response) else reply.response)
             case RequestBlockAck(number=number) if number == self._sent_blocks and self._unsent:
@@ -175,9 +179,8 @@ class Transfer:
 
     def _finish(self, response: Response) -> None:
         results, wanted = response.results, len(self._request.items)
-        is_long_set = self._request.service is Service.SET and self._sent_blocks > 1
         is_long = self._sent_blocks or self._received_blocks
-        if results[0].code in _OUT_OF_STEP and is_long and (is_long_set or not self.takes_effect):
+        if results[0].code in _OUT_OF_STEP and is_long and not self.takes_effect:
             raise OutOfStep
         # A list of Gets that is refused in this way counts as garbled, and so is asked for item by item.
         if not response.with_list and results[0].code != Code.SUCCESS and self._request.service is not Service.GET:

@@ -10,7 +10,7 @@ LATE_REPLY_LIMIT = 180.0
 """Seconds after which a reply that has not come is taken never to come."""
 
 _FEWEST_IN_ROTATION = 4
-_IDS_FOR_ONE_REQUEST = 2  # a probe or a first try, then the request itself
+_IDS_FOR_ONE_REQUEST = 3  # the name, the name again in a new association, and a command
 
 
 class History:

@@ -71,6 +71,7 @@ class Meter:
         self._gate = Gate(1, is_open=False)
         self._barred: Callable[[], Exception] | None = None
         self._rejections: dict[Role, _Rejection] = {}
+        self._overlooked_a_rejection = False
         self._list_limit = MAX_LIST_ITEMS
         self._failures = 0
         self._failed_at = -math.inf
@@ -234,10 +235,12 @@ class Meter:
                 raise NotNow from error
             return None
         except Rejected as rejected:
-            if association is not self._association:
-                return None  # the link has turned out to be stale, so it may have been another meter that refused
+            if association is not self._association and not self.wired and not self._overlooked_a_rejection:
+                # The link has turned out to be stale, so it may have been another meter that refused.
+                self._overlooked_a_rejection = True
+                return None
             raise self._note_rejection(job.role, rejected) from None
-        self._failures = 0
+        self._failures, self._overlooked_a_rejection = 0, False
         return refusal
 
     async def _send_part_or_blame(self, job: Job, association: Association, client: Client) -> Refusal | None:

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 _CONNECT_TIMEOUT = 10.0
 _FIRST_DELAY, _LONGEST_DELAY = 0.25, 15.0
 _SOUND_CONNECTION = 5.0
+_LAST_WORDS = 0.05  # so that a refusal which comes just before a hang-up is acted on
 _MAX_UNSENT = 128 * 1024
 
 
@@ -92,6 +93,8 @@ async def _serve(
                 if source == settings.server:
                     link.on_apdu(destination, apdu)
             await asyncio.sleep(0)  # a meter that floods us must not starve the rest
+        link.close()
+        await asyncio.sleep(_LAST_WORDS)
     except OSError as error:
         return describe(error)
     except DecodeError as error:

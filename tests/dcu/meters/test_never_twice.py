@@ -213,3 +213,19 @@ async def test_a_command_does_not_go_out_once_its_meter_is_deleted(site, one):
     await asyncio.sleep(0.1)
     await hes.action(device_id, f"{INFORMATION}/2")
     assert ((await command).size, tags(site.sent_to(meter))) == (-1, ["c0"])
+
+
+async def test_a_long_set_is_not_repeated_for_an_error_about_its_last_block(site, one):
+    hes, meter, device_id = one
+    site.disturb(starts("c503"), rewritten(lambda raw: raw[:3] + b"\x11" + raw[4:]), times=9)
+
+    assert (await hes.set(device_id, DISPLAY, octets(bytes(1020)))).codes == [17]
+    assert len(meter.model.display) == 1
+
+
+async def test_a_long_set_that_a_slow_ack_has_broken_off_starts_over(site, one):
+    hes, meter, device_id = one
+    site.disturb(lambda packet: starts("c502")(packet) and packet.datagram.payload[-1] == 2, delayed(8.2))
+
+    assert (await hes.set(device_id, DISPLAY, octets(bytes(1020)))).codes == [0]
+    assert len(meter.model.display) == 1

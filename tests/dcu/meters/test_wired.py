@@ -1,10 +1,13 @@
 import asyncio
+import contextlib
 from dataclasses import replace
 
 import pytest
 
 from dcu.dlms.data import u32
+from dcu.dlms.wrapper import Unwrapper, Wrapped
 from dcu.lab.tcp_port import TcpPort
+from plc.modem import Datagram
 from tests.support.hes import ENERGY, INFORMATION, NAME, TIMEOUT
 from tests.support.virtual_time import until
 
@@ -122,3 +125,27 @@ async def test_a_meter_that_hangs_up_is_listed_all_the_same(site, when):
     hes = await site.settle(within=30)
 
     assert await hes.read(1, ENERGY)
+
+
+async def test_a_meter_that_hangs_up_on_a_wrong_password_gets_it_only_once(site):
+    site.build(0)
+    meter, tried = site.lab.balancing, []
+
+    async def serve(reader, writer):
+        unwrapper = Unwrapper()
+        with contextlib.closing(writer), contextlib.suppress(ConnectionError):
+            while received := await reader.read(4096):
+                for request in unwrapper.feed(received):
+                    writer.writelines(Wrapped(*reply).encode() for reply in meter.receive(Datagram(*request)))
+                    if b"mistyped" in request.apdu:
+                        tried.append(request)
+                        return
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        url = f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        await site.start_daemon(modem="", wired=f'[[wired]]\nurl = "{url}"\npassword = "mistyped"')
+        await asyncio.sleep(400)
+        assert (await (await site.connect()).get(1, ENERGY)).size == -15
+        await site.stop_daemon()
+
+    assert len(tried) == 1
