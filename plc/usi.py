@@ -21,7 +21,6 @@ _MIRROR = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 class Protocol(IntEnum):
-    MANAGEMENT_GET = 0x00
     MANAGEMENT_SET = 0x02
     MANAGEMENT_REBOOT = 0x04
     G3_ADP = 0x25

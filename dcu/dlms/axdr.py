@@ -10,6 +10,8 @@ from dcu.dlms.cursor import Cursor, DecodeError, counted, encode_length, length_
 from dcu.dlms.data import CONTAINERS, Data, Type
 
 MAX_DEPTH = 16
+ARRAY_HEADER = 8
+"""Room enough for the tag and count that `join_array` puts before its items."""
 
 _FIXED = {
     kind: struct.Struct(">" + code)

@@ -7,7 +7,7 @@ from dcu.dlms.acse import AssociationRequest, AssociationResponse, Diagnostic, M
 from dcu.dlms.apdu import Apdu
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.initiate import MIN_PDU, Conformance, InitiateRequest, InitiateResponse, Terms
+from dcu.dlms.initiate import BLOCK_TRANSFER, MIN_PDU, Conformance, InitiateRequest, InitiateResponse, Terms
 from dcu.dlms.services import (
     MAX_MESSAGE,
     Block,
@@ -28,7 +28,6 @@ MAX_BLOCKS = 16384
 
 _GET_RESPONSE = b"\xc4\x01"
 _OBJECT_LIST = (ClassId.ASSOCIATION, 2)
-_BLOCK_BIT = {Service.SET: Conformance.BLOCK_SET, Service.ACTION: Conformance.BLOCK_ACTION}
 _OUT_OF_STEP = {
     Code.LONG_GET_ABORTED,
     Code.NO_LONG_GET_IN_PROGRESS,
@@ -106,7 +105,7 @@ class Transfer:
         fits = len(service_codec.encode(request)) <= terms.max_pdu
         if fits or Conformance.GENERAL_BLOCK_TRANSFER in terms.conformance:
             return
-        if request.service is Service.GET or _BLOCK_BIT[request.service] not in terms.conformance:
+        if request.service is Service.GET or BLOCK_TRANSFER[request.service] not in terms.conformance:
             raise TooLong
         self._unsent = service_codec.encode_values(request)
         self._next_request_block()

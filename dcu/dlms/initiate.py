@@ -5,6 +5,7 @@ from enum import IntFlag
 from typing import ClassVar, NamedTuple
 
 from dcu.dlms.cursor import Cursor, DecodeError, counted
+from dcu.dlms.services import Service
 
 DLMS_VERSION = 6
 MIN_PDU = 32
@@ -37,6 +38,12 @@ class Conformance(IntFlag):
 
 USUAL_CONFORMANCE = Conformance(0x007E1F)
 """Get, Set and Action with their lists and blocks, selective access, priority and event notification."""
+
+BLOCK_TRANSFER = {
+    Service.GET: Conformance.BLOCK_GET,
+    Service.SET: Conformance.BLOCK_SET,
+    Service.ACTION: Conformance.BLOCK_ACTION,
+}
 
 
 class Terms(NamedTuple):

@@ -3,6 +3,8 @@
 import re
 from typing import NamedTuple
 
+from dcu.dlms.data import TypeMismatch
+
 _SPELLINGS = [
     re.compile(pattern, re.ASCII)
     for pattern in (
@@ -41,7 +43,7 @@ class Obis(NamedTuple):
     @classmethod
     def from_bytes(cls, raw: bytes) -> "Obis":
         if len(raw) != 6:
-            raise ValueError(f"a logical name has 6 bytes, not {len(raw)}")
+            raise TypeMismatch(f"a logical name has 6 bytes, not {len(raw)}")
         return cls(*raw)
 
     def __str__(self) -> str:

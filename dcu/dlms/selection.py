@@ -24,9 +24,7 @@ class Column(NamedTuple):
     @classmethod
     def from_data(cls, data: Data) -> "Column":
         class_id, name, attribute, element = data.as_fields(4)
-        if len(name.as_bytes()) != 6:
-            raise TypeMismatch("a logical name has 6 bytes")
-        obis = Obis(*name.as_bytes())
+        obis = Obis.from_bytes(name.as_bytes())
         return cls(class_id.as_int(0, 0xFFFF), obis, attribute.as_int(-128, 127), element.as_int(0, 0xFFFF))
 
 

@@ -17,7 +17,15 @@ from dcu.dlms.acse import (
 from dcu.dlms.apdu import Apdu
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.general_blocks import BlockExchange, GeneralBlock
-from dcu.dlms.initiate import DLMS_VERSION, MIN_PDU, Conformance, InitiateRequest, InitiateResponse, Terms
+from dcu.dlms.initiate import (
+    BLOCK_TRANSFER,
+    DLMS_VERSION,
+    MIN_PDU,
+    Conformance,
+    InitiateRequest,
+    InitiateResponse,
+    Terms,
+)
 from dcu.dlms.services import (
     MAX_MESSAGE,
     Block,
@@ -37,11 +45,6 @@ from dcu.dlms.services import (
 _WINDOW = 4
 _BLOCK_HEADER = 12
 _SERVICE_BIT = {Service.GET: Conformance.GET, Service.SET: Conformance.SET, Service.ACTION: Conformance.ACTION}
-_BLOCK_BIT = {
-    Service.GET: Conformance.BLOCK_GET,
-    Service.SET: Conformance.BLOCK_SET,
-    Service.ACTION: Conformance.BLOCK_ACTION,
-}
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,7 +122,7 @@ class Association:
                 self._exchange.message = b""  # the request came in one piece
             self._exchange.send(raw)
             return [block.encode() for block in self._exchange.burst()]
-        if response.service is Service.SET or not self._allows(_BLOCK_BIT[response.service]):
+        if response.service is Service.SET or not self._allows(BLOCK_TRANSFER[response.service]):
             return [errors.TOO_LONG.encode()]
         self._long_response = _LongResponse(response.service, service_codec.encode_long_results(response))
         return [apdu.encode(self._next_block(ResponseBlockAck(response.service, response.invoke, 0), self._terms))]
@@ -149,7 +152,7 @@ class Association:
             case Request() if self._permitted(message):
                 self._long_request = self._long_response = None
                 return message
-            case FirstRequestBlock(request, block) if self._permitted(request, _BLOCK_BIT[request.service]):
+            case FirstRequestBlock(request, block) if self._permitted(request, BLOCK_TRANSFER[request.service]):
                 self._long_request, self._long_response = _LongRequest(request, bytearray()), None
                 return self._take_block(RequestBlock(request.service, request.invoke, block))
             case RequestBlock():

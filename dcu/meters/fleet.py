@@ -136,7 +136,7 @@ class Fleet:
         """Any read of the name closes a link that turns out to lead to another meter."""
         with contextlib.suppress(HandshakeFailed, Unanswered):
             await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.IDENTIFICATION)
-        await self._survey(meter, Priority.SURVEY)
+        await self._survey(meter)
         self.on_reachable(meter)
 
     async def _admit(self, contact: _Contact) -> None:
@@ -145,7 +145,7 @@ class Fleet:
             # On a quiet line a new meter comes onto the list with its details. On a busy one they follow.
             listing = asyncio.get_running_loop().call_later(_SURVEY_PATIENCE, self._registry.set_present, meter, True)
             try:
-                await self._survey(meter, Priority.SURVEY)
+                await self._survey(meter)
             finally:
                 listing.cancel()
         self._registry.set_present(meter, True)
@@ -202,10 +202,10 @@ class Fleet:
             self._reported[location].add(problem)
             log.warning("the device at %s is not admitted yet: %s", location, problem)
 
-    async def _survey(self, meter: Meter, priority: Priority) -> None:
+    async def _survey(self, meter: Meter) -> None:
         firmware = meter.record.firmware
         with contextlib.suppress(HandshakeFailed, Inaccessible, Deleted, Unanswered):
-            await survey(meter, self._clock, priority)
+            await survey(meter, self._clock)
         if meter.record.present and meter.record.firmware != firmware:
             self._registry.note_change(meter)
         else:

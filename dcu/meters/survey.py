@@ -55,13 +55,13 @@ async def read_name(association: Association, client: Client) -> bytes:
         raise Unidentified(f"its name is unreadable: {error}") from None
 
 
-async def survey(meter: Meter, clock: Clock, priority: Priority) -> None:
+async def survey(meter: Meter, clock: Clock) -> None:
     """Fills in the record with what the meter has of these. Raises what Meter.request raises."""
     family, record = meter.family, meter.record
     firmware = family.firmware_version and Item(ClassId.DATA, family.firmware_version, 2)
     block_size = family.image_transfer and Item(ClassId.IMAGE_TRANSFER, family.image_transfer, 2)
     items = [*filter(None, (firmware, block_size))]
-    results, reading = await read_with_clock(meter, items, clock, priority)
+    results, reading = await read_with_clock(meter, items, clock, Priority.SURVEY)
     found = {item: axdr.decode(result.data) for item, result in zip(items, results, strict=True) if result.data}
     with contextlib.suppress(TypeMismatch):
         if firmware and (version := found.get(firmware)):

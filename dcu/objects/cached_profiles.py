@@ -91,9 +91,7 @@ class CachedProfiles:
 
         def scalers() -> Data:
             layouts = ((profile.obis, self._cache.layout(profile)) for profile in profiles())
-            return array(
-                structure(octets(bytes(obis)), axdr.decode(one.encoded_scalers)) for obis, one in layouts if one
-            )
+            return array(structure(octets(bytes(obis)), one.scaler_array()) for obis, one in layouts if one)
 
         return CosemObject(OwnClass.PROFILES, numbers.PROFILES, {2: Attribute(entries), 3: Attribute(scalers)})
 
@@ -103,5 +101,5 @@ class CachedProfiles:
 
     def _entry(self, profile: ProfileRecord) -> Data:
         period, span = self._summary(profile)
-        numbers = period, *span, chunks.count(self._cache.reader, profile.id)
-        return structure(octets(bytes(profile.obis)), *map(u32, numbers))
+        figures = period, *span, chunks.count(self._cache.reader, profile.id)
+        return structure(octets(bytes(profile.obis)), *map(u32, figures))

@@ -15,7 +15,6 @@ from dcu.store.events import EventRecord
 MAX_PUSHED = 1024
 """Bytes of data and comment in a pushed entry."""
 
-_ARRAY_HEADER = 8
 _NESTING = 2
 
 
@@ -27,7 +26,7 @@ def _encode(event: EventRecord) -> bytes:
 def event_list(events: EventLog) -> CosemObject:
     async def entries(after: int = 0) -> bytes:
         """The earliest that fit one reply. The selector gets the rest."""
-        encoded, room = [], MAX_MESSAGE - _ARRAY_HEADER
+        encoded, room = [], MAX_MESSAGE - axdr.ARRAY_HEADER
         for entry in map(_encode, await events.after(after)):
             room -= len(entry)
             if room < 0:

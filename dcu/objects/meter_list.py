@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dcu.dlms import axdr
 from dcu.dlms.cosem import Attribute, CosemObject, constant
-from dcu.dlms.data import Data, Type, TypeMismatch, boolean, i32, octets, structure, u8, u32, u64
+from dcu.dlms.data import Data, Type, boolean, i32, octets, structure, u8, u32, u64
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Selection
 from dcu.meters import registry as limits
@@ -65,13 +65,12 @@ def meter_list(registry: Registry, profiles: CachedProfiles) -> CosemObject:
 
     async def select_extended(selection: Selection) -> bytes:
         after, mask, most, profile = parameters(selection).as_fields(4)
-        if len(profile.as_bytes()) != 6:
-            raise TypeMismatch("a logical name has 6 bytes")
+        obis = Obis.from_bytes(profile.as_bytes())
         return await extended(
             after.as_int(0, U64_MAX),
             mask.as_int(0, U32_MAX) & _ALL_FIELDS,
             most.as_int(0, U32_MAX),
-            Obis(*profile.as_bytes()),
+            obis,
         )
 
     return CosemObject(

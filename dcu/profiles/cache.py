@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterator, Sequence
 
 from dcu.config.collection import Kind
+from dcu.dlms import axdr
 from dcu.dlms.obis import Obis
 from dcu.meters.families import Family
 from dcu.profiles import intervals
@@ -75,7 +76,8 @@ class Cache(Catalogue):
             key = self._layout_ids[layout] = len(self.layouts) + 1
             self.layouts[key] = layout
             table.add_layout(
-                self._database, LayoutRecord(key, layout.period, layout.encoded_columns, layout.encoded_scalers)
+                self._database,
+                LayoutRecord(key, layout.period, layout.encoded_columns, axdr.encode(layout.scaler_array())),
             )
         profile.layout = self._layout_ids[layout]
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from dcu.dlms import axdr
 from dcu.dlms.cosem import ClassId
-from dcu.dlms.data import NULL, array
+from dcu.dlms.data import NULL, Data, array
 from dcu.dlms.selection import Column
 from dcu.dlms.units import ScalerUnit
 from dcu.store.profiles import LayoutRecord
@@ -36,9 +36,8 @@ class Layout:
     def encoded_columns(self) -> bytes:
         return axdr.encode(array(column.to_data() for column in self.columns))
 
-    @cached_property
-    def encoded_scalers(self) -> bytes:
-        return axdr.encode(array(scaler.to_data() if scaler else NULL for scaler in self.scalers))
+    def scaler_array(self) -> Data:
+        return array(scaler.to_data() if scaler else NULL for scaler in self.scalers)
 
     @classmethod
     def from_record(cls, record: LayoutRecord) -> "Layout":

@@ -15,8 +15,6 @@ from dcu.store import chunks
 from dcu.store.chunks import FOREVER, Row
 from dcu.store.profiles import ProfileRecord
 
-_ARRAY_HEADER = 8
-
 
 class NotCachedYet(Exception):
     """The answer would lack rows that are on their way."""
@@ -51,7 +49,7 @@ def buffer(
         found = chunks.between(catalogue.reader, profile.id, start, end)
 
     encoded: list[bytes] = []
-    room = MAX_MESSAGE - _ARRAY_HEADER
+    room = MAX_MESSAGE - axdr.ARRAY_HEADER
     for time, row in _in_columns(catalogue, found, columns):
         room -= len(row)
         if room < 0:

@@ -81,14 +81,7 @@ class Visit:
         # After a setback the clock is read by itself, and so is each count, to show what it is that fails.
         cautious = bool(self._memory.setbacks)
         time = (await self._look([]))[1] if cautious else None
-        readers: dict[ProfileRecord, ProfileReader] = {}
-        for profile in profiles:
-            if profile is not samples:
-                with self._minding(profile):
-                    reader = ProfileReader(self._meter, profile, self._cache, self._read, self._services.clock.now)
-                    if not profile.layout or profile.error is not None:
-                        await reader.refresh_layout()
-                    readers[profile] = reader
+        readers = await self._readers(profile for profile in profiles if profile is not samples)
         items = {profile: [attribute(profile.obis, ENTRIES_IN_USE)] for profile in readers}
         columns = [Column(ClassId.REGISTER, obis) for obis in self._meter.family.profiles.by_kind[Kind.INSTANTANEOUS]]
         if samples:
@@ -112,6 +105,17 @@ class Visit:
         self._memory.behind = self._budget <= 0
         if time and keeper.needs_correcting(self._meter, time):
             await keeper.correct(self._meter, lambda later: self._observe(later, self._cache.of(self._device_id)))
+
+    async def _readers(self, profiles: Iterable[ProfileRecord]) -> dict[ProfileRecord, ProfileReader]:
+        """For those whose layout is known, or can be read now."""
+        readers = {}
+        for profile in profiles:
+            with self._minding(profile):
+                reader = ProfileReader(self._meter, profile, self._cache, self._read, self._services.clock.now)
+                if not profile.layout or profile.error is not None:
+                    await reader.refresh_layout()
+                readers[profile] = reader
+        return readers
 
     async def _look(self, items: list[Item]) -> tuple[list[Result], ClockReading | None]:
         clock = self._services.clock

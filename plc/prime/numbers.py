@@ -22,7 +22,6 @@ class Pib(IntEnum):
     CHANNEL = 0x8090
     OWN_MAC = 0x8100
     NODE_STATE = 0x8101
-    WHITELIST_ENABLED = 0x8151
     CONNECTED_NODES = 0x8250
 
 
