@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 FILE_NAME = "dcu.sqlite"
 _LINGER = 2.0
 _RETRY_DELAY = 10.0
+_SHARED_MEMORY = 32 * 1024
 
 Change = Callable[[sqlite3.Connection], object]
 """Runs in the writer's thread, so it uses only values that nothing else changes."""
@@ -79,7 +80,9 @@ class Database(Reader):
             except OSError as error:
                 raise StoreError(f"cannot use the state folder {state_dir}: {error.strerror}") from None
             except sqlite3.Error as error:
-                raise StoreError(f"cannot open {path}: {error}") from None
+                # SQLite reports a full disk as an I/O error when it cannot make its shared-memory file.
+                advice = "; the disk is full" if shutil.disk_usage(state_dir).free < _SHARED_MEMORY else ""
+                raise StoreError(f"cannot open {path}: {error}{advice}") from None
             self._opened = opened.pop_all()
         self._state_dir = state_dir
         self._committing: dict[Hashable, Change] = {}

@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import sqlite3
+from unittest import mock
 
 import pytest
 
@@ -45,6 +46,15 @@ async def test_changes_outlast_a_full_disk(tmp_path, caplog):
     await asyncio.sleep(11)
     assert meters.load(database) == [record]
     await database.close()
+
+
+async def test_a_disk_too_full_to_open_the_database_is_named(tmp_path):
+    with (
+        mock.patch.object(module, "_migrate", side_effect=sqlite3.OperationalError("disk I/O error")),
+        mock.patch("shutil.disk_usage", return_value=mock.Mock(free=0)),
+        pytest.raises(StoreError, match="the disk is full"),
+    ):
+        Database(tmp_path)
 
 
 async def test_one_daemon_at_a_time(tmp_path):
