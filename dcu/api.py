@@ -7,6 +7,7 @@ async with connect("127.0.0.1", 16000) as dcu:
 
 from dcu.dcsap.client import AccessRefused, Client, MeterInfo, Reading, connect
 from dcu.dcsap.connection import ConnectionFailed, DcsapError, DcuError
+from dcu.dcsap.events import Event
 from dcu.dcsap.framing import Status
 from dcu.dlms.data import Data, Type
 
@@ -17,6 +18,7 @@ __all__ = [
     "Data",
     "DcsapError",
     "DcuError",
+    "Event",
     "MeterInfo",
     "Reading",
     "Status",

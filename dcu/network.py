@@ -3,6 +3,7 @@
 import asyncio
 import os
 import socket
+import ssl
 
 
 def keep_alive(writer: asyncio.StreamWriter) -> None:
@@ -15,7 +16,12 @@ def keep_alive(writer: asyncio.StreamWriter) -> None:
 
 def describe(error: OSError) -> str:
     """The cause in a few words, without asyncio's account of the attempt."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not accepted: {error.verify_message}"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS says {(error.reason or 'error').lower().replace('_', ' ')}"
     if isinstance(error, TimeoutError):
         return "no answer"
     cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
+    cause = cause or "the other side hung up"
     return cause[:1].lower() + cause[1:]

@@ -2,24 +2,20 @@
 
 import argparse
 import json
-import os
 import sys
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 from datetime import datetime
 from functools import partial
 
-from dcu.api import AccessRefused, Client, ConnectionFailed, DcsapError, DcuError, Reading, Status, connect
-from dcu.cli import literals, render
+from dcu.api import AccessRefused, Client, DcuError, Reading
+from dcu.cli import connecting, literals, render
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, whole_number
-from dcu.config.settings import DCSAP_PORT
-from dcu.config.values import Endpoint
 from dcu.dcsap import addressing
 from dcu.dlms.cosem import CLOCK_TIME, ClassId
 from dcu.dlms.data import ARRAYS, CONTAINERS
 from dcu.objects.numbers import LONGEST_TIMEOUT, ROLES
 
-_EXITS: dict[int, Exit] = {Status.EUNKNOWN: Exit.UNKNOWN_METER, Status.ETIMEOUT: Exit.TIMEOUT}
 _OBJECTS = (
     "An OBJECT is [CLASS/]OBIS[/ATTRIBUTE], such as 1.8.0, 0-0:96.3.10/3 or 3/1.0.1.8.0.255/2. "
     f"These names can stand for the OBIS code: {', '.join(addressing.NAMES)}."
@@ -35,10 +31,8 @@ _Command = Callable[[Client, argparse.Namespace], Awaitable[None]]
 def register(commands: Commands) -> None:
     def add(name: str, command: _Command, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
-        parser.add_argument("--host", help="HOST or HOST:PORT of the concentrator ($DCU_HOST, else 127.0.0.1)")
-        parser.add_argument("--port", type=whole_number(1, 65535), help=f"its DCSAP port ({DCSAP_PORT})")
-        parser.add_argument("--json", action="store_true", help="print JSON")
-        parser.set_defaults(run=partial(_run, command), timeout=60, role="management", cache=True)
+        connecting.add_options(parser)
+        parser.set_defaults(run=partial(_run, command))
         if command is not _meters:
             parser.add_argument("meter", metavar="METER", help="a name, a device id, or dcu for the concentrator")
             seconds = whole_number(1, LONGEST_TIMEOUT)
@@ -72,25 +66,17 @@ async def _run(command: _Command, options: argparse.Namespace) -> None:
     try:
         for target in getattr(options, "objects", []):
             addressing.parse(target)
-        host, port = Endpoint.parse(options.host or os.environ.get("DCU_HOST") or "127.0.0.1", DCSAP_PORT)
-        session = connect(host, options.port or port, timeout=options.timeout, role=options.role, cache=options.cache)
-        async with session as client:
+        async with connecting.session(options) as client:
             connected = True
             await command(client, options)
     except ValueError as error:
         raise CommandError(str(error), Exit.USAGE) from None
     except DcuError as error:
-        code = _exit_code(error)
+        code = connecting.exit_code(error)
         advice = "; dcu meters shows those that have joined so far" if code is Exit.UNKNOWN_METER else ""
         if command in (_set, _action) and connected and code in (Exit.TIMEOUT, Exit.NO_CONNECTION):
             advice = "; it may have been carried out, so read the value before you repeat it"
         raise CommandError(f"{error}{advice}", code) from None
-
-
-def _exit_code(error: DcuError) -> Exit:
-    if isinstance(error, DcsapError):
-        return _EXITS.get(error.status, Exit.UNAVAILABLE)
-    return Exit.NO_CONNECTION if isinstance(error, ConnectionFailed) else Exit.FAILED
 
 
 def _print_json(value: object) -> None:

@@ -6,32 +6,39 @@ import logging
 from collections.abc import AsyncIterator, Coroutine
 from typing import Any, NamedTuple
 
-from dcu import __version__
-from dcu.cli.common import CommandError
+from dcu import __version__, control
+from dcu.cli.common import CommandError, Exit
+from dcu.cli.core import SOCKET, Core, opened
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.config.values import Endpoint
-from dcu.dcsap.server import Server
-from dcu.events import EventLog, Reason
+from dcu.dcsap import session
+from dcu.dcsap.server import CannotListen, Server
+from dcu.dlms.cosem import CosemObject
+from dcu.events.reasons import Incident, Reason
 from dcu.meters import wired
-from dcu.meters.families import Families
 from dcu.meters.fleet import Fleet
+from dcu.meters.meter import Meter
 from dcu.meters.power_line import PowerLineLinks
-from dcu.meters.registry import Registry
 from dcu.network import describe
+from dcu.objects.associations import association_objects
 from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.concentrator import Statistics, concentrator_objects
 from dcu.objects.devices import Devices
-from dcu.objects.event_list import event_list
+from dcu.objects.event_list import EventList
+from dcu.objects.meter_information import meter_information
 from dcu.objects.meter_list import meter_list
 from dcu.objects.numbers import StatusFlag
+from dcu.objects.run_information import Run
 from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
 from dcu.profiles.clocks import ClockKeeper
 from dcu.profiles.collector import Collector
 from dcu.profiles.retention import Retention
 from dcu.profiles.visit import Services
-from dcu.store.database import Database
+from dcu.security.certificates import CertificateError
+from dcu.security.file_audit import audit_files
+from dcu.security.tls import TrustKeeper
 from dcu.tasks import Tasks
 from plc.modem import Modem
 from plc.prime.driver import PrimeModem
@@ -41,22 +48,33 @@ log = logging.getLogger(__name__)
 
 class Daemon(NamedTuple):
     dcsap: Endpoint
+    dcsap_tls: Endpoint | None
     modem: Modem | None
     failed: asyncio.Event
     """Set when a part that should run for ever has ended. Only a restart mends that."""
+    restart: asyncio.Event
+    """Set when somebody has ordered one."""
+
+
+def _note_start(settings: Settings, core: Core) -> None:
+    events, vault = core.events, core.keyring.vault
+    events.record(Reason.START, comment=__version__.encode())
+    if vault.unreadable:
+        events.incident(Incident.DEVICE_KEY, f"the device key does not open {vault.unreadable} of the stored secrets")
+    audit_files(settings.written | core.families.written, vault, events)
 
 
 @contextlib.asynccontextmanager
 async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
     """Raises ConfigError, StoreError and CommandError."""
-    families = Families(settings)
     async with contextlib.AsyncExitStack() as stack:
-        database = Database(settings.state_dir)
-        stack.push_async_callback(database.close)
-        events = EventLog(database, clock)
-        events.record(Reason.START, comment=__version__.encode())
-        registry = Registry(settings, families, database, events, clock)
-        fleet = Fleet(registry, clock)
+        core = await stack.enter_async_context(opened(settings, clock))
+        database, _, events, keyring, registry, rotator = core
+        try:
+            trust = TrustKeeper(settings.dcsap.tls, events, clock) if settings.dcsap.tls else None
+        except CertificateError as error:
+            raise CommandError(f"dcsap.tls: {error}", Exit.USAGE) from None
+        _note_start(settings, core)
         failed = asyncio.Event()
 
         def keep_running(part: Coroutine[Any, Any, None]) -> None:
@@ -65,14 +83,15 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             owner.spawn(part).add_done_callback(lambda _: failed.set())
             stack.push_async_callback(owner.close)
 
-        cache = Cache(database)
+        fleet, cache = Fleet(registry, events, clock), Cache(database)
         keeper = ClockKeeper(settings.clock, registry, events, clock)
         retention = Retention(settings.collection, database, cache, registry, keeper, clock)
         agenda = Agenda(settings.collection, settings.zone, cache)
         collector = Collector(
             registry, Services(cache, agenda, keeper, clock, settings.collection.retention), retention
         )
-        fleet.on_reachable = collector.consider
+        fleet.on_reachable += [collector.consider, rotator.consider]
+        keyring.on_change = fleet.credentials_changed
         modem = PrimeModem(settings.modem.port, settings.modem.baud, settings.modem.mac) if settings.modem else None
         links = PowerLineLinks(modem, fleet, events) if modem else None
 
@@ -82,16 +101,19 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             StatusFlag.STORAGE: lambda: retention.storage_is_short,
         }
         statistics, profiles = Statistics(), CachedProfiles(cache, collector, settings.zone)
-        shared = [
-            meter_list(registry, profiles),
-            event_list(events),
-            *concentrator_objects(statistics, clock, troubles),
-        ]
-        server = Server(settings.dcsap, Devices(shared, statistics, registry, fleet, profiles))
-        try:
-            address = await server.start()
-        except OSError as error:
-            raise CommandError(f"cannot listen on {settings.dcsap.listen} for DCSAP: {describe(error)}") from None
+        run, event_list = Run(database, events, clock), EventList(events, settings.dcsap.reasons)
+        shared = [meter_list(registry, profiles), *concentrator_objects(statistics, clock, troubles)]
+
+        def own(who: str) -> list[CosemObject]:
+            return [*shared, event_list.cosem(who), run.cosem(who)]
+
+        def about(meter: Meter, who: str) -> list[CosemObject]:
+            information = meter_information(meter, fleet, profiles, events, who)
+            return [information, profiles.listing(meter), *association_objects(meter, keyring, rotator, who)]
+
+        devices = Devices(own, about, registry, profiles, events)
+        server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
+        keep_running(events.run())
         keep_running(fleet.run())
         if modem and links:
             keep_running(modem.run(links))
@@ -99,7 +121,16 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             keep_running(wired.keep_connected(entry, fleet))
         keep_running(retention.run())
         keep_running(collector.run())
+        keep_running(rotator.run())
         stack.push_async_callback(server.close)
+        try:
+            await stack.enter_async_context(control.serving(settings.state_dir / SOCKET, core.carry_out))
+        except OSError as error:
+            log.warning("dcu keys cannot reach this daemon, for want of a socket: %s", describe(error))
+        try:
+            addresses = await server.start()
+        except CannotListen as error:
+            raise CommandError(str(error)) from None
         if settings.web:
             log.info("this version has no web UI, so nothing listens on %s", settings.web)
-        yield Daemon(address, modem, failed)
+        yield Daemon(*addresses, modem, failed, run.restart)

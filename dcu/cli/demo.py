@@ -9,20 +9,25 @@ import shutil
 import sys
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
-from dcu.cli import lab
+from dcu import control
+from dcu.cli import keys, lab
 from dcu.cli.common import CommandError, Commands, Exit, start_logging, until_signalled, whole_number
 from dcu.cli.supervisor import supervise
 from dcu.clock import Clock
+from dcu.config import settings
 from dcu.config.settings import DCSAP_PORT
-from dcu.lab import control
+from dcu.files import write_whole
+from dcu.lab.control import SOCKET, carry_out
 from dcu.lab.substation import FAMILIES, MAX_METERS, Plan, Substation
 from dcu.lab.tcp_port import HOST
 from plc.emulator.line import INSTANT, Timing
 
 _METERS = 12
 _DAYS = 7
+_SECURED = 4
 _HEADING = "# dcu demo writes this file anew at each start.\n"
 
 
@@ -58,13 +63,16 @@ async def _run(options: argparse.Namespace) -> None:
             plan = replace(plan, balancing_port=substation.balancing_port.number)
             (folder / "lab.json").write_text(json.dumps(asdict(plan)) + "\n")
             config.write_text(_configuration(options.dcsap_port, plan))
+            if substation.key_list:
+                write_whole(folder / "keys.csv", substation.key_list.encode(), private=True)
+                await keys.fill_gaps(settings.load(config), clock, substation.key_list.encode())
 
             def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
                 config.write_text(_configuration(port, plan))  # so that a port chosen freely outlasts a restart
                 print(_welcome(options, substation, port), flush=True)
 
-            async with control.serving(substation, folder):
+            async with control.serving(folder / SOCKET, partial(carry_out, substation)):
                 await supervise(config, folder / "dcu.pid", on_ready)
         finally:
             await substation.stop()
@@ -87,7 +95,9 @@ def _claim(folder: Path) -> Iterator[None]:
 
 def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
     """A substation that resumes keeps its seed and its history, but may gain or lose meters."""
-    plan = Plan(_METERS, int(clock.now()) - options.days * 86400, options.seed, options.family or "energa")
+    plan = Plan(
+        _METERS, int(clock.now()) - options.days * 86400, options.seed, options.family or "energa", secured=_SECURED
+    )
     if path.exists():
         try:
             saved = json.loads(path.read_text())
@@ -132,7 +142,9 @@ def _welcome(options: argparse.Namespace, substation: Substation, port: int) -> 
     tries = [f"meters{at}", f"get{at} {meter} 1.8.0 power clock", f"get{at} {meter} load-profile --from 6h"]
     tries.append(f"export --config {shlex.quote(str(options.state / 'dcu.toml'))} --completeness")
     if substation.households:
-        tries += [f"action{at} {meter} disconnect", f"lab{state} status", f"lab{state} power off {meter}"]
+        tries += [f"action{at} {meter} disconnect", f"lab{state} status", f"lab{state} cover open {meter}"]
+        tries.append(f"lab{state} power off {substation.households[-1].name}")
+    tries.append(f"events{at} --follow")
     unused = [flag for flag in ("web-port", "dlms-port") if getattr(options, flag.replace("-", "_")) is not None]
     return "\n".join(
         [

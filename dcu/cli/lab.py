@@ -5,16 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+from dcu import control
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table
-from dcu.lab import control
+from dcu.lab.control import SOCKET
 
 STATE = Path("demo-state")
-
-_EXITS = {
-    control.NotRunning: Exit.NO_CONNECTION,
-    control.NoSuchMeter: Exit.UNKNOWN_METER,
-    control.LabError: Exit.FAILED,
-}
 
 
 @checked
@@ -39,6 +34,11 @@ def register(commands: Commands) -> None:
     power.add_argument("meter", metavar="METER_NAME")
     power.set_defaults(run=lambda options: _call(options, "power", options.switch == "on", options.meter))
 
+    cover = verbs.add_parser("cover", help="open or close a meter's terminal cover; opening it raises an alarm")
+    cover.add_argument("move", choices=["open", "close"])
+    cover.add_argument("meter", metavar="METER_NAME")
+    cover.set_defaults(run=lambda options: _call(options, "cover", options.move == "open", options.meter))
+
     modem = verbs.add_parser("modem", help="reboot the modem, pull or replace its cable, or put noise on it")
     modem.add_argument("fault", choices=["reboot", "unplug", "plug", "noise"])
     modem.set_defaults(run=lambda options: _call(options, "modem", options.fault))
@@ -49,10 +49,16 @@ def register(commands: Commands) -> None:
 
 
 async def _call(options: argparse.Namespace, *request: object) -> Any:
+    folder = options.state
     try:
-        return await control.call(options.state, *request)
-    except control.LabError as error:
-        raise CommandError(str(error), _EXITS[type(error)]) from None
+        return await control.call(folder / SOCKET, *request)
+    except control.NotRunning:
+        advice = f"start one with: dcu demo --state {folder}"
+        raise CommandError(f"no demo is running in {folder}; {advice}", Exit.NO_CONNECTION) from None
+    except control.Declined as error:
+        raise CommandError(f"{error}; list them with: dcu lab --state {folder} status", Exit.UNKNOWN_METER) from None
+    except control.Unanswered:
+        raise CommandError("the lab could not do that") from None
 
 
 async def _status(options: argparse.Namespace) -> None:

@@ -19,7 +19,10 @@ _MODULES = {
     "lab": ["lab"],
     "serve": ["serve", "check-config"],
     "client": ["meters", "get", "set", "action"],
+    "events": ["events"],
     "export": ["export"],
+    "keys": ["keys"],
+    "tls": ["tls"],
 }
 
 

@@ -1,6 +1,7 @@
 """dcu serve and dcu check-config."""
 
 import argparse
+import logging
 from pathlib import Path
 
 from dcu.cli.common import CommandError, Commands, start_logging, until_signalled
@@ -8,9 +9,15 @@ from dcu.cli.daemon import running
 from dcu.clock import Clock
 from dcu.config import settings, toml
 from dcu.config.settings import Settings
+from dcu.config.toml import ConfigError
 from dcu.config.values import DAY
 from dcu.meters.families import Families
+from dcu.security.certificates import CertificateError
+from dcu.security.tls import Trust
 from dcu.store.database import StoreError
+from dcu.tasks import first_of
+
+log = logging.getLogger(__name__)
 
 
 def register(commands: Commands) -> None:
@@ -33,25 +40,46 @@ async def _serve(options: argparse.Namespace) -> None:
 
 
 async def _run(config: Settings) -> None:
+    while True:
+        try:
+            async with running(config, Clock()) as daemon:
+                tls = f", with TLS on {daemon.dcsap_tls}" if daemon.dcsap_tls else ""
+                print(f"ready: DCSAP on {daemon.dcsap}{tls}", flush=True)
+                await first_of(daemon.failed, daemon.restart)
+                if daemon.failed.is_set():
+                    raise CommandError("stopped after an internal error; the log above shows it")
+        except StoreError as error:
+            raise CommandError(str(error)) from None
+        try:
+            config, _ = _load(config.path)
+            logging.getLogger().setLevel(config.log_level.upper())
+        except ConfigError as error:
+            log.error("%s; restarting with the settings as they were", error)
+
+
+def _load(path: Path) -> tuple[Settings, Families]:
+    """With all the files that it names. Raises ConfigError."""
+    config = settings.load(path)
     try:
-        async with running(config, Clock()) as daemon:
-            print(f"ready: DCSAP on {daemon.dcsap}", flush=True)
-            await daemon.failed.wait()
-    except StoreError as error:
-        raise CommandError(str(error)) from None
-    raise CommandError("stopped after an internal error; the log above shows it")
+        if config.dcsap.tls:
+            Trust(config.dcsap.tls)
+    except CertificateError as error:
+        raise ConfigError(f"{path}: dcsap.tls: {error}") from None
+    return config, Families(config)
 
 
 async def _check(options: argparse.Namespace) -> None:
     if options.example:
         print(toml.shipped("dcu.toml").read_text(), end="")
         return
-    config = settings.load(options.file or options.config)
-    families = Families(config)
+    config, families = _load(options.file or options.config)
     print(f"{config.path} is valid")
     print(f"  state     {config.state_dir}")
     print(f"  zone      {config.zone}")
     print(f"  DCSAP     {config.dcsap.listen}, for {', '.join(map(str, config.dcsap.allow)) or 'nobody'}")
+    if tls := config.dcsap.tls:
+        revocations = "" if tls.crl else ", without a revocation list"
+        print(f"  TLS       {tls.listen}, for {', '.join(map(str, tls.allow)) or 'nobody'}{revocations}")
     if modem := config.modem:
         missing = "" if Path(modem.port).exists() else " (not there now; the daemon will wait for it)"
         print(f"  modem     PRIME on {modem.port} at {modem.baud} bit/s{missing}")

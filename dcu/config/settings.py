@@ -1,6 +1,7 @@
 """The daemon's configuration file."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import partial
@@ -11,15 +12,30 @@ from dcu.config.collection import ClockSettings, CollectionSettings
 from dcu.config.toml import Table
 from dcu.config.values import Endpoint, Network, PasswordTemplate
 from dcu.dlms import wrapper
+from dcu.events.reasons import Reason
 
 DCSAP_PORT = 16000
+TLS_PORT = 16001
 _WEB_PORT = 8443
+
+
+@dataclass(frozen=True, slots=True)
+class TlsSettings:
+    listen: Endpoint
+    allow: tuple[Network, ...]
+    certificate: Path
+    key: Path
+    ca: Path
+    crl: Path | None
 
 
 @dataclass(frozen=True, slots=True)
 class DcsapSettings:
     listen: Endpoint
     allow: tuple[Network, ...]
+    tls: TlsSettings | None
+    reasons: dict[str, int]
+    """Event numbers that replace the usual ones."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,27 +72,27 @@ class Settings:
     passwords: dict[str, PasswordTemplate]
     collection: CollectionSettings
     clock: ClockSettings
+    device_key: Path
+    system_title: bytes | None
+    written: dict[str, str] = field(repr=False, compare=False)
 
 
 def load(path: Path) -> Settings:
     """Raises ConfigError."""
     sections = "dcsap", "web", "modem", "wired", "meters", "collection", "tasks", "retention", "clock"
-    top = toml.read(path).only("state_dir", "timezone", "log_level", *sections)
+    top = toml.read(path).only("state_dir", "timezone", "log_level", "device_key", *sections)
     top.require("state_dir", '"state", above the first [section]')
     place = partial(_path, path.absolute().parent)
-    dcsap = top.section("dcsap").only("listen", "allow")
-    meters = top.section("meters").only("families_dir", "passwords")
+    state_dir = top.value("state_dir", place, "")
+    meters = top.section("meters").only("families_dir", "passwords", "system_title")
     passwords = meters.section("passwords")
     zone = top.value("timezone", values.zone, "UTC")
     return Settings(
         path,
-        top.value("state_dir", place, ""),
+        state_dir,
         zone,
         top.choice("log_level", ("debug", "info", "warning", "error"), "info"),
-        DcsapSettings(
-            dcsap.value("listen", partial(Endpoint.parse, default_port=DCSAP_PORT), "127.0.0.1"),
-            dcsap.values("allow", values.network, ["127.0.0.0/8", "::1"]),
-        ),
+        _dcsap(top.section("dcsap"), place),
         top.section("web").only("listen").optional("listen", partial(Endpoint.parse, default_port=_WEB_PORT)),
         _modem(top.section("modem")),
         _wired(top.sections("wired")),
@@ -84,6 +100,30 @@ def load(path: Path) -> Settings:
         {family: passwords.value(family, PasswordTemplate, "") for family in passwords.names()},
         collection.collection(top, zone),
         collection.clock(top.section("clock")),
+        top.optional("device_key", place) or state_dir / "device.key",
+        meters.optional("system_title", values.system_title),
+        top.flattened(),
+    )
+
+
+def _dcsap(table: Table, place: Callable[[str], Path]) -> DcsapSettings:
+    table.only("listen", "allow", "tls", "reasons")
+    tls = table.section("tls").only("listen", "allow", "certificate", "key", "ca", "crl")
+    reasons = table.section("reasons").only(*Reason)
+    return DcsapSettings(
+        table.value("listen", partial(Endpoint.parse, default_port=DCSAP_PORT), "127.0.0.1"),
+        table.values("allow", values.network, ["127.0.0.0/8", "::1"]),
+        TlsSettings(
+            tls.value("listen", partial(Endpoint.parse, default_port=TLS_PORT), "127.0.0.1"),
+            tls.values("allow", values.network, ["0.0.0.0/0", "::/0"]),
+            tls.value("certificate", place, "tls/dcu.pem"),
+            tls.value("key", place, "tls/dcu.key"),
+            tls.value("ca", place, "tls/ca.pem"),
+            tls.optional("crl", place),
+        )
+        if "tls" in table.names()
+        else None,
+        {name: reasons.number(name, 0, 0, 255) for name in reasons.names()},
     )
 
 

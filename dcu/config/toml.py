@@ -1,6 +1,5 @@
 """Reading TOML so that a mistake names the file, the key and the fix."""
 
-import codecs
 import difflib
 import re
 import tomllib
@@ -9,15 +8,11 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any, TypeVar
 
+from dcu.files import decode_text, read_at_most
+
 T = TypeVar("T")
 
 _MAX_FILE = 1024 * 1024
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _FORMS = {
     str: "text in quotes",
     int: "a whole number without quotes",
@@ -39,32 +34,16 @@ def shipped(name: str) -> Path:
 
 
 def read(path: Path) -> "Table":
-    text = _read_text(path)
+    try:
+        text = decode_text(read_at_most(path, _MAX_FILE))
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from None
     try:
         return Table(path, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path}: {_explain(str(error), text)}") from None
     except (RecursionError, ValueError):
         raise ConfigError(f"{path}: a value is far too large or nested too deep") from None
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MAX_FILE + 1)
-    except OSError as error:
-        raise ConfigError(f"{path}: cannot read it: {error.strerror}") from None
-    if len(raw) > _MAX_FILE:
-        raise ConfigError(f"{path}: larger than {_MAX_FILE} bytes, so this is not a configuration file")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path}: line {line} is not {encoding.upper()}; save the file as UTF-8") from None
-    if "\0" in text:
-        raise ConfigError(f"{path}: this is not UTF-8 text; save the file as UTF-8")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def _explain(problem: str, text: str) -> str:
@@ -103,6 +82,18 @@ class Table:
 
     def names(self) -> list[str]:
         return list(self._values)
+
+    def flattened(self) -> dict[str, str]:
+        """Every value, by its dotted name."""
+        flat: dict[str, str] = {}
+        for key, value in self._values.items():
+            if isinstance(value, dict):
+                flat |= self.section(key).flattened()
+            elif isinstance(value, list) and value and isinstance(value[0], dict):
+                flat |= {name: text for table in self.sections(key) for name, text in table.flattened().items()}
+            else:
+                flat[self._prefix + key] = repr(value) if isinstance(value, str) else str(value)
+        return flat
 
     def error(self, key: str, problem: str) -> ConfigError:
         return ConfigError(f"{self.path}: {self._prefix}{key if key.isprintable() else ascii(key)}: {problem}")

@@ -68,6 +68,14 @@ def mac_address(text: str) -> bytes:
     return bytes.fromhex(digits)
 
 
+def system_title(text: str) -> bytes:
+    if re.fullmatch(r"[0-9A-Fa-f]{16}", digits := re.sub(r"[\s:-]", "", text)):
+        return bytes.fromhex(digits)
+    if re.fullmatch(r"[!-~]{8}", text.strip()):
+        return text.strip().encode()
+    raise ValueError("a system title has 8 bytes; write 16 hex digits, or 8 characters such as DCU00001")
+
+
 def password(text: str) -> bytes:
     if not 1 <= len(text.encode()) <= 64:
         raise ValueError("a password has 1 to 64 bytes; leave the line out for none")

@@ -30,20 +30,24 @@ NAMES = {
     "status": numbers.STATUS_FLAGS,
     "statistics": numbers.STATISTICS,
     "events": numbers.EVENT_LIST,
+    "run": numbers.RUN_INFORMATION,
+    "security": numbers.ASSOCIATION._replace(e=numbers.ASSOCIATIONS["management"]),
 }
-METHODS = {"disconnect": "relay/1", "reconnect": "relay/2", "identify": "information/1"}
+METHODS = {"disconnect": "relay/1", "reconnect": "relay/2", "identify": "information/1", "restart": "run/1"}
 
 # The class that the standard gives to an OBIS code; the first pattern that fits counts.
 _CLASSES: list[tuple[str, int]] = [
     (r"0-100:0\.0\.0\.", OwnClass.METER_LIST),
     (r"0-100:0\.0\.1\.", OwnClass.FIRMWARE),
+    (r"0-100:0\.0\.2\.", OwnClass.RUN_INFORMATION),
+    (r"0-100:65\.0\.", OwnClass.ASSOCIATION),
     (r"0-100:0\.0\.3\.", OwnClass.EVENT_LIST),
     (r"0-100:0\.0\.5\.", OwnClass.STATISTICS),
     (r"0-100:64\.0\.0\.", OwnClass.METER_INFORMATION),
     (r"0-100:160\.0\.1\.", OwnClass.PROFILES),
     (r"0-100:160\.1\.", ClassId.PROFILE),
     (r"0-100:0\.99\.", ClassId.REGISTER),
-    (r"0-100:(32|63)\.", ClassId.DATA),
+    (r"0-100:(32|63|66)\.", ClassId.DATA),
     (r"0-\d+:1\.0\.", ClassId.CLOCK),
     (r"[01]-\d+:(98|99)\.", ClassId.PROFILE),
     (r"0-\d+:96\.3\.10\.", ClassId.DISCONNECT_CONTROL),

@@ -3,21 +3,23 @@
 import asyncio
 import contextlib
 import math
+import ssl
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from dcu.config.settings import DCSAP_PORT
+from dcu.config.settings import DCSAP_PORT, TLS_PORT
 from dcu.config.toml import suggest
 from dcu.config.values import Endpoint
 from dcu.dcsap import addressing
 from dcu.dcsap.connection import Connection, ConnectionFailed, DcsapError, DcuError
+from dcu.dcsap.events import Event, event_from
 from dcu.dcsap.framing import Status
 from dcu.dlms import apdu, axdr, units
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import NULL, Data, TypeMismatch, boolean, i8, octets, printable, u8, u32
+from dcu.dlms.data import NULL, Data, TypeMismatch, boolean, i8, i32, octets, printable, structure, u8, u32, u64
 from dcu.dlms.errors import Refusal
 from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
 from dcu.dlms.services import (
@@ -29,6 +31,7 @@ from dcu.dlms.services import (
     Request,
     Response,
     Result,
+    Selection,
     Service,
     code_name,
 )
@@ -41,13 +44,15 @@ from dcu.objects.numbers import CONCENTRATOR, Field, OwnClass
 Device = int | str
 """A device id, a meter's name, or "dcu" for the concentrator."""
 
-_CONNECT_TIMEOUT = 10.0
+_CONNECT_TIMEOUT = 20.0
 _REPLY_MARGIN = 15.0
 _NO_ARGUMENT = i8(0)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _FULL_REPLY = MAX_MESSAGE * 9 // 10
 _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1971, 2100))
 _LONGEST_PLAIN_ID = 4
+_EVENTS_AT_ONCE = 64  # so many of the longest fit one reply
+_EVENT_POLL = 30.0
 
 
 class AccessRefused(DcuError):
@@ -169,6 +174,33 @@ class Client:
         _check(item, result)
         return None if result.data is None else axdr.decode(result.data)
 
+    async def events(self, after: int = 0, *, last: int | None = None, device: Device | None = None) -> list[Event]:
+        """The event list from its oldest entry on: all with a later `seq` than `after`, or the `last` so many."""
+        device_id, found = -1 if device is None else await self.device_id(device), list[Event]()
+        first = after + 1 if last is None else 0
+        while last is None or len(found) < last:
+            wanted = structure(boolean(last is not None), u32(_EVENTS_AT_ONCE), u64(first), i32(device_id), i32(-1))
+            item = Item(OwnClass.EVENT_LIST, numbers.EVENT_LIST, 2, Selection(2, axdr.encode(wanted)))
+            try:
+                page = list(map(event_from, (await self._get(CONCENTRATOR, item)).as_array()))
+            except TypeMismatch as error:
+                raise DcuError(f"the event list has another layout than this client knows: {error}") from None
+            found += [event for event in page if event.seq > after]
+            if len(page) < _EVENTS_AT_ONCE or page[-1].seq <= after + 1:
+                break
+            first = page[-1].seq + (1 if last is None else -1)
+        return sorted(found[:last], key=lambda event: event.seq)
+
+    async def follow_events(self, after: int = 0, *, device: Device | None = None) -> AsyncIterator[Event]:
+        """Like `events`, and then each entry as it comes."""
+        await self.set(CONCENTRATOR, str(numbers.SESSION_NOTIFICATIONS), boolean(True))
+        while True:
+            for event in await self.events(after, device=device):
+                after = event.seq
+                yield event
+            with contextlib.suppress(TimeoutError):  # the mask may record what it does not notify
+                await asyncio.wait_for(self._connection.notified(), _EVENT_POLL)
+
     async def exchange(self, device_id: int, request: bytes) -> bytes:
         """Sends one encoded APDU, and gives the APDU that answers it."""
         try:
@@ -240,18 +272,22 @@ class Client:
 @contextlib.asynccontextmanager
 async def connect(
     host: str = "127.0.0.1",
-    port: int = DCSAP_PORT,
+    port: int | None = None,
     *,
     timeout: float = 60,
     role: str = "management",
     cache: bool = True,
     urgent: bool = False,
+    tls: ssl.SSLContext | None = None,
+    server_name: str | None = None,
 ) -> AsyncIterator[Client]:
     """Opens a session.
 
     `timeout` is how many seconds a request may wait for its meter. `role` is management, reading, firmware or public.
     Without `cache`, profiles are read from the meter itself. `urgent` requests go ahead of other sessions' requests.
+    `tls` holds our certificate and the CA; `server_name` is for a concentrator whose certificate does not name `host`.
     """
+    port = port or (TLS_PORT if tls else DCSAP_PORT)
     addresses = {name: address for address, name in numbers.ROLES.items()}
     if role not in addresses:
         raise ValueError(f"there is no role {role!r}; {suggest(role, addresses)}")
@@ -266,7 +302,9 @@ async def connect(
     async with contextlib.AsyncExitStack() as stack:
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT):
-                connection = Connection(*await asyncio.open_connection(host, port))
+                connection = Connection(
+                    *await asyncio.open_connection(host, port, ssl=tls, server_hostname=server_name)
+                )
                 stack.push_async_callback(connection.close)
                 client = Client(connection, math.ceil(timeout), cache, urgent)
                 await asyncio.gather(*(client.set(CONCENTRATOR, str(obis), value) for obis, value in session.items()))

@@ -15,7 +15,7 @@ _MEANINGS = {
     Status.ETIMEOUT: "the meter did not answer in time",
     Status.EINACCESSIBLE: "the meter cannot be asked: its link is not configured, or it has no such client",
     Status.EASKLATER: "the concentrator cannot answer now; ask again later",
-    Status.EHANDSHAKE: "the meter refuses the association; the daemon's log says why",
+    Status.EHANDSHAKE: "the meter refuses the association; dcu events says why",
 }
 
 
@@ -42,6 +42,7 @@ class Connection:
         self._ids = itertools.count(NOTIFICATION_ID + 1)
         self._awaited: dict[tuple[int, int], asyncio.Future[bytes | DcuError]] = {}
         self._failure: str | None = None
+        self._news = asyncio.Event()
         self._tasks = [asyncio.create_task(self._read(reader)), asyncio.create_task(self._keep_alive())]
 
     async def exchange(self, device_id: int, payload: bytes) -> bytes:
@@ -60,6 +61,11 @@ class Connection:
             raise answer
         return answer
 
+    async def notified(self) -> None:
+        """Waits until a notification has come since the last call, or the connection has failed."""
+        await self._news.wait()
+        self._news.clear()
+
     async def close(self) -> None:
         self._fail("the connection is closed")
         await asyncio.wait(self._tasks)
@@ -72,6 +78,8 @@ class Connection:
     async def _read(self, reader: asyncio.StreamReader) -> None:
         splitter = Splitter(MAX_REPLY)
         advice = "it may have stopped, have too many sessions, or lack this machine in dcsap.allow"
+        if self._writer.get_extra_info("ssl_object"):
+            advice = "it may have stopped, have too many sessions, or refuse our certificate; its log says which"
         try:
             while received := await reader.read(64 * 1024):
                 splitter.feed(received)
@@ -80,7 +88,9 @@ class Connection:
                     if header.size > MAX_REPLY:
                         self._fail("the other side does not speak DCSAP; check the port")
                         return
-                    if (reply := self._awaited.get(header[:2])) and not reply.done():
+                    if header.message_id == NOTIFICATION_ID:
+                        self._news.set()
+                    elif (reply := self._awaited.get(header[:2])) and not reply.done():
                         reply.set_result(DcsapError(header.size) if payload is None else payload)
         except OSError as error:
             self._fail(f"the connection to the concentrator failed ({describe(error)}): {advice}")
@@ -89,6 +99,7 @@ class Connection:
 
     def _fail(self, reason: str) -> None:
         self._failure = self._failure or reason
+        self._news.set()
         self._writer.transport.abort()
         for task in self._tasks:
             task.cancel()

@@ -1,80 +1,104 @@
-"""The DCSAP listener."""
+"""The DCSAP server: its two ports, and the sessions that are open."""
 
 import asyncio
 import contextlib
-import ipaddress
 import logging
-import math
 
 from dcu.config.settings import DcsapSettings
 from dcu.config.values import Endpoint
-from dcu.dcsap.session import Room, Session
-from dcu.network import keep_alive
-from dcu.objects.devices import Devices
+from dcu.dcsap.entrance import Caller, Entrance, Refused
+from dcu.dcsap.session import Room, Services, Session
+from dcu.events.reasons import Incident, Reason
+from dcu.network import describe, keep_alive
 from dcu.objects.numbers import Origin
+from dcu.security.tls import TrustKeeper
 from dcu.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
 MAX_SESSIONS = 32
+"""On each port."""
+MAX_READ_ONLY = 16
 PLACES = 8192
 
-_REFUSAL_LOG_INTERVAL = 60.0
+_LOOK_AT_FILES = 30.0
+
+
+class CannotListen(Exception):
+    pass
 
 
 class Server:
-    def __init__(self, settings: DcsapSettings, devices: Devices) -> None:
+    def __init__(self, settings: DcsapSettings, services: Services, keeper: TrustKeeper | None) -> None:
         self._settings = settings
-        self._devices = devices
-        self._room = Room(PLACES)
-        self._sessions = Tasks()
-        self._listener: asyncio.Server | None = None
-        self._last_refusal = -math.inf
+        self._services = services
+        self._keeper = keeper
+        self._rooms = Room(PLACES), Room(PLACES // 2)
+        """For those who may change things, and for the others."""
+        self._tasks = Tasks()
+        self._entrances: list[Entrance] = []
+        self._sessions: dict[asyncio.Task[None], Caller] = {}
 
-    async def start(self) -> Endpoint:
-        """Where it listens. Raises OSError."""
-        self._listener = await asyncio.start_server(self._on_connection, *self._settings.listen)
-        return Endpoint(*self._listener.sockets[0].getsockname()[:2])
+    async def start(self) -> tuple[Endpoint, Endpoint | None]:
+        """Where it listens, plain and with TLS. Raises CannotListen."""
+        plain, tls, events = self._settings, self._settings.tls, self._services.events
+        address = await self._open(Entrance(plain.allow, None, events, self._admit), plain.listen)
+        if not (tls and self._keeper):
+            return address, None
+        self._tasks.spawn(self._follow_files(self._keeper))
+        return address, await self._open(Entrance(tls.allow, self._keeper, events, self._admit), tls.listen)
 
     async def close(self) -> None:
-        if self._listener:
-            self._listener.close()
-        await self._sessions.close()
+        for entrance in self._entrances:
+            await entrance.close()
+        await self._tasks.close()
 
-    def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer = writer.get_extra_info("peername")
-        address = ipaddress.ip_address(peer[0]) if peer else None
-        if address is None:
-            writer.transport.abort()
-        elif not any(address in network for network in self._settings.allow):
-            self._refuse(writer, f"{address} is not in dcsap.allow")
-        elif len(self._sessions) >= MAX_SESSIONS:
-            self._refuse(writer, f"{address} came while {MAX_SESSIONS} sessions are open")
-        else:
-            origin = Origin.LOCAL if address.is_loopback else Origin.REMOTE_PLAIN
-            task = self._sessions.spawn(self._serve(reader, writer, origin, Endpoint(*peer[:2])))
-            task.add_done_callback(lambda _: writer.transport.abort())
+    async def _open(self, entrance: Entrance, endpoint: Endpoint) -> Endpoint:
+        self._entrances.append(entrance)
+        try:
+            return await entrance.open(endpoint)
+        except OSError as error:
+            raise CannotListen(f"cannot listen on {endpoint} for DCSAP: {describe(error)}") from None
 
-    def _refuse(self, writer: asyncio.StreamWriter, reason: str) -> None:
-        writer.transport.abort()
-        now = asyncio.get_running_loop().time()
-        if now - self._last_refusal >= _REFUSAL_LOG_INTERVAL:
-            self._last_refusal = now
-            log.warning("refused a DCSAP connection: %s", reason)
+    async def _follow_files(self, keeper: TrustKeeper) -> None:
+        """Revocation also ends sessions that are open. After a CA is dropped, all must show their certificates anew."""
+        while True:
+            keeper.refresh()
+            for task, (_, _, peer, certificate, trust) in self._sessions.items():
+                if certificate and trust and keeper.trust is not trust:
+                    revoked = keeper.trust.is_revoked(certificate)
+                    if revoked or keeper.trust.has_dropped_an_authority_of(trust):
+                        why = "its certificate is revoked" if revoked else "a CA is no longer trusted"
+                        self._services.events.incident(Incident.CERTIFICATE, f"closed {peer}: {why}", source=peer)
+                        task.cancel()
+            await asyncio.sleep(_LOOK_AT_FILES)
 
-    async def _serve(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, origin: Origin, peer: Endpoint
-    ) -> None:
+    def _admit(self, caller: Caller) -> None:
+        others = [other.peer for other in self._sessions.values() if (other.trust is None) == (caller.trust is None)]
+        if len(others) >= MAX_SESSIONS:
+            raise Refused(f"{MAX_SESSIONS} sessions are open")
+        if not caller.peer.may_change and sum(not peer.may_change for peer in others) >= MAX_READ_ONLY:
+            raise Refused(f"{MAX_READ_ONLY} read-only sessions are open")
+        task = self._tasks.spawn(self._serve(caller))
+        self._sessions[task] = caller
+        task.add_done_callback(lambda _: self._sessions.pop(task).writer.transport.abort())
+
+    async def _serve(self, caller: Caller) -> None:
+        reader, writer, peer, *_ = caller
+        if writer.is_closing():
+            return
         with contextlib.suppress(OSError):
             keep_alive(writer)
-        statistics = self._devices.statistics
-        session = Session(reader, writer, origin, self._devices, self._room)
+        statistics, events = self._services.statistics, self._services.events
+        session = Session(reader, writer, peer, self._services, self._rooms[not peer.may_change])
         statistics.sessions += 1
         statistics.open_sessions += 1
+        events.record(Reason.CONNECTION, 1, peer.address.encode(), source=peer.address)
         try:
             ending = await session.run()
         finally:
             statistics.open_sessions -= 1
-        level = logging.WARNING if session.malformed else logging.DEBUG if origin is Origin.LOCAL else logging.INFO
-        log.log(level, "DCSAP session with %s ended: %s; malformed messages: %d", peer, ending, session.malformed)
+            events.record(Reason.CONNECTION, 0, peer.address.encode(), source=peer.address)
+        level = logging.WARNING if session.malformed else logging.DEBUG if peer.origin is Origin.LOCAL else logging.INFO
+        log.log(level, "session of %s ended: %s; malformed messages: %d", peer, ending, session.malformed)
         await session.linger()

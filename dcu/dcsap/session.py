@@ -4,19 +4,24 @@ import asyncio
 import contextlib
 import logging
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from dcu.dcsap.framing import MAX_REQUEST, Header, Splitter, Status
+from dcu.dcsap.framing import MAX_REQUEST, NOTIFICATION_ID, Header, Splitter, Status
 from dcu.dlms import apdu
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.services import Request
-from dcu.meters.association import OutcomeUnknown
+from dcu.events.log import EventLog
+from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
-from dcu.objects.devices import Devices, ask
-from dcu.objects.numbers import CONCENTRATOR, Origin
-from dcu.objects.session import SessionSettings
+from dcu.objects.concentrator import Statistics
+from dcu.objects.devices import Devices
+from dcu.objects.event_list import EventList
+from dcu.objects.numbers import CONCENTRATOR
+from dcu.objects.session import Peer, SessionSettings
 from dcu.profiles.queries import NotCachedYet
 from dcu.store.database import StoreError
+from dcu.store.events import EventRecord
 from dcu.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -49,17 +54,23 @@ class Room:
     free: int
 
 
+class Services(NamedTuple):
+    devices: Devices
+    statistics: Statistics
+    events: EventLog
+    event_list: EventList
+
+
 class Session:
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, origin: Origin, devices: Devices, room: Room
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room
     ) -> None:
         self._reader = reader
         self._writer = writer
-        self._devices = devices
-        self._statistics = devices.statistics
+        self._devices, self._statistics, self._events, self._event_list = services
         self._rooms = (Room(PLACES), room)
-        self._settings = SessionSettings(origin)
-        self._concentrator = devices.concentrator(self._settings)
+        self._settings = SessionSettings(peer)
+        self._concentrator = self._devices.concentrator(self._settings)
         self._splitter = Splitter(MAX_REQUEST)
         self._waiting = Tasks()
         self._loop = asyncio.get_running_loop()
@@ -74,6 +85,7 @@ class Session:
         except OSError:
             ending = "it was broken off"
         finally:
+            self._events.follow(self._notify, False)
             await self._waiting.close()
         return "it stopped reading its replies" if self._stalled else ending
 
@@ -81,7 +93,10 @@ class Session:
         """Closing with bytes unread sends a reset, which may overtake our last reply. So read them first."""
         with contextlib.suppress(OSError):
             async with asyncio.timeout(_LINGER):
-                self._writer.write_eof()
+                if self._writer.can_write_eof():
+                    self._writer.write_eof()
+                elif not self._writer.is_closing():
+                    self._writer.close()  # TLS has no half-close, but waits for the peer's farewell
                 while await self._reader.read(MAX_REQUEST):
                     await asyncio.sleep(0)
 
@@ -151,7 +166,10 @@ class Session:
         if meter:
             return self._queue(header, meter, request)
         try:
-            self._send(header, apdu.encode(await ask(self._concentrator, request)))
+            self._send(
+                header, apdu.encode(await self._devices.ask_concentrator(self._concentrator, request, self._settings))
+            )
+            self._events.follow(self._notify, self._settings.notifications)
             self._statistics.concentrator_requests += 1
         except StoreError as error:
             log.error("%s", error)
@@ -186,7 +204,15 @@ class Session:
         self.malformed += 1
         self._send(header, status)
 
+    def _notify(self, event: EventRecord) -> None:
+        device_id, notification = self._event_list.notification(event)
+        self._write(Header(device_id, NOTIFICATION_ID, 0), notification)
+
     def _send(self, header: Header, content: bytes | Status) -> None:
+        self._write(header, content)
+        self._last_traffic = self._loop.time()
+
+    def _write(self, header: Header, content: bytes | Status) -> None:
         if self._writer.transport.get_write_buffer_size() > MAX_UNREAD:
             self._give_up()
         if not self._writer.is_closing():
@@ -194,7 +220,6 @@ class Session:
             self._writer.write(message)
             self._statistics.messages_out += 1
             self._statistics.bytes_out += len(message)
-            self._last_traffic = self._loop.time()
 
     def _give_up(self) -> None:
         self._stalled = True

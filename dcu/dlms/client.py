@@ -1,13 +1,12 @@
-"""The client's side of an association: opening it, and taking one request through its blocks."""
+"""The client's side of an open association: taking one request through its blocks."""
 
 from dataclasses import replace
 
 from dcu.dlms import apdu, axdr, service_codec
-from dcu.dlms.acse import AssociationRequest, AssociationResponse, Diagnostic, Mechanism, Verdict
 from dcu.dlms.apdu import Apdu
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.initiate import BLOCK_TRANSFER, MIN_PDU, Conformance, InitiateRequest, InitiateResponse, Terms
+from dcu.dlms.initiate import BLOCK_TRANSFER, Conformance, Terms
 from dcu.dlms.services import (
     MAX_MESSAGE,
     Block,
@@ -35,21 +34,6 @@ _OUT_OF_STEP = {
     Code.NO_LONG_SET_IN_PROGRESS,
     Code.DATA_BLOCK_NUMBER_INVALID,
 }
-_BAD_CREDENTIALS = {
-    Diagnostic.MECHANISM_NOT_RECOGNISED,
-    Diagnostic.MECHANISM_REQUIRED,
-    Diagnostic.AUTHENTICATION_FAILURE,
-    Diagnostic.AUTHENTICATION_REQUIRED,
-}
-
-
-class Rejected(Exception):
-    """The server will not open the association."""
-
-    def __init__(self, reason: str, *, permanent: bool = False, credentials: bool = False) -> None:
-        super().__init__(reason)
-        self.permanent = permanent or credentials
-        self.credentials = credentials
 
 
 class TooLong(Exception):
@@ -58,32 +42,6 @@ class TooLong(Exception):
 
 class OutOfStep(Exception):
     """The server gave up a block transfer. A Set or Action that ends like this was not carried out."""
-
-
-def association_request(offer: Terms, password: bytes | None) -> AssociationRequest:
-    mechanism = Mechanism.NONE if password is None else Mechanism.LLS
-    return AssociationRequest(InitiateRequest(*offer).encode(), mechanism=mechanism, secret=password)
-
-
-def agreed_terms(offer: Terms, response: AssociationResponse) -> Terms:
-    """What the AARE grants. Raises Rejected if that is nothing we can use."""
-    if response.verdict != Verdict.ACCEPTED or response.diagnostic == Diagnostic.AUTHENTICATION_REQUIRED:
-        known = next((item for item in Diagnostic if item == response.diagnostic and not response.from_provider), None)
-        raise Rejected(
-            f"diagnostic {response.diagnostic}" if known is None else known.name.lower().replace("_", " "),
-            permanent=response.verdict == Verdict.REJECTED_PERMANENT,
-            credentials=known in _BAD_CREDENTIALS,
-        )
-    try:
-        initiate = apdu.decode(response.user_information or b"")
-    except DecodeError as error:
-        raise Rejected(f"its initiate response is unreadable: {error}") from None
-    if not isinstance(initiate, InitiateResponse):
-        raise Rejected("it sent no initiate response")
-    max_pdu = initiate.max_pdu or 0xFFFF  # 0 means no limit
-    if max_pdu < MIN_PDU:
-        raise Rejected(f"its PDU size of {max_pdu} bytes is too small", permanent=True)
-    return Terms(initiate.conformance & offer.conformance, max_pdu)
 
 
 class Transfer:

@@ -39,6 +39,7 @@ class ClassId(IntEnum):
 DEVICE_NAME = Item(ClassId.DATA, Obis(0, 0, 42, 0, 0), 2)
 CLOCK_TIME = Item(ClassId.CLOCK, Obis(0, 0, 1, 0, 0), 2)
 CURRENT_ASSOCIATION = Obis(0, 0, 40, 0, 0)
+HLS_REPLY = Item(ClassId.ASSOCIATION, CURRENT_ASSOCIATION, 1)
 
 
 class AccessError(Exception):

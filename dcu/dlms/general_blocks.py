@@ -43,7 +43,8 @@ class BlockExchange:
     A block stays queued until it is acknowledged, so after a loss `burst` gives the same blocks again.
     """
 
-    def __init__(self, max_pdu: int, window: int, *, nothing_to_send: bool = False) -> None:
+    def __init__(self, max_pdu: int, window: int, *, nothing_to_send: bool = False, limit: int = MAX_MESSAGE) -> None:
+        self._limit = limit
         self._room = max_pdu - _HEADER
         self._window = window
         self._peer_window = 1
@@ -83,8 +84,8 @@ class BlockExchange:
         while following := self._ahead.pop(self._in_order + 1, None):
             self._in_order += 1
             self._received += following.data
-            if len(self._received) > MAX_MESSAGE:
-                raise DecodeError(f"the blocks add up to more than {MAX_MESSAGE} bytes")
+            if len(self._received) > self._limit:
+                raise DecodeError(f"the blocks add up to more than {self._limit} bytes")
             if following.last and self.message is None:
                 self.message = bytes(self._received)
         return True

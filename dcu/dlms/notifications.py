@@ -9,6 +9,8 @@ from dcu.dlms.data import Type
 from dcu.dlms.service_codec import encode_descriptor, read_descriptor
 from dcu.dlms.services import Item
 
+CONFIRMED_NOTIFICATION = 1 << 30
+
 
 def _read_time(cursor: Cursor) -> bytes | None:
     # Some meters put the octet-string tag before the length. No date-time is 9 bytes long, so the meaning is certain.
@@ -27,6 +29,11 @@ class DataNotification:
     invoke: int
     time: bytes | None
     body: bytes
+
+    @property
+    def is_confirmed(self) -> bool:
+        """The server repeats it until it is confirmed."""
+        return bool(self.invoke & CONFIRMED_NOTIFICATION)
 
     def encode(self) -> bytes:
         return bytes([self.TAG]) + self.invoke.to_bytes(4) + counted(self.time or b"") + self.body

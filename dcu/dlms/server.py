@@ -1,31 +1,17 @@
-"""The server's side of an association: opening it, and turning blocks into whole requests and back."""
+"""The server's side of an association: turning blocks into whole requests and back."""
 
-import hmac
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 from dcu.dlms import apdu, errors, service_codec
-from dcu.dlms.acse import (
-    AssociationRequest,
-    AssociationResponse,
-    Context,
-    Diagnostic,
-    Mechanism,
-    ReleaseRequest,
-    ReleaseResponse,
-    Verdict,
-)
+from dcu.dlms.acse import AssociationRequest, ReleaseRequest
 from dcu.dlms.apdu import Apdu
-from dcu.dlms.cursor import DecodeError
+from dcu.dlms.cursor import Cursor, DecodeError
+from dcu.dlms.errors import ExceptionResponse, Refusal, ServiceError, StateError
+from dcu.dlms.gatekeeper import Gatekeeper, Policy
 from dcu.dlms.general_blocks import BlockExchange, GeneralBlock
-from dcu.dlms.initiate import (
-    BLOCK_TRANSFER,
-    DLMS_VERSION,
-    MIN_PDU,
-    Conformance,
-    InitiateRequest,
-    InitiateResponse,
-    Terms,
-)
+from dcu.dlms.initiate import BLOCK_TRANSFER, Conformance, Terms
+from dcu.dlms.security import Flaw, Insecure
 from dcu.dlms.services import (
     MAX_MESSAGE,
     Block,
@@ -44,16 +30,14 @@ from dcu.dlms.services import (
 
 _WINDOW = 4
 _BLOCK_HEADER = 12
+_GENERAL_BLOCK = bytes([GeneralBlock.TAG])
+_ACSE = {bytes([AssociationRequest.TAG]), bytes([ReleaseRequest.TAG])}
+_REFUSALS = {
+    Flaw.REPLAY: ExceptionResponse(StateError.SERVICE_NOT_ALLOWED, ServiceError.INVOCATION_COUNTER_ERROR),
+    Flaw.BAD_TAG: ExceptionResponse(StateError.SERVICE_NOT_ALLOWED, ServiceError.DECIPHERING_ERROR),
+    Flaw.UNPROTECTED: errors.NOT_ALLOWED_NOW,
+}
 _SERVICE_BIT = {Service.GET: Conformance.GET, Service.SET: Conformance.SET, Service.ACTION: Conformance.ACTION}
-
-
-@dataclass(frozen=True, slots=True)
-class Policy:
-    """What a server offers one client."""
-
-    offer: Terms
-    password: bytes | None = field(default=None, repr=False)
-    max_items: int = 16
 
 
 @dataclass(slots=True)
@@ -76,13 +60,17 @@ class Association:
     `receive` gives either APDUs to send back, or a whole Request. Carry that out and pass its Response to `respond`.
     """
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, on_failure: Callable[[Flaw | None], None] = lambda _: None) -> None:
+        """`on_failure` hears of each APDU that is refused as insecure, and with None of each failed authentication."""
         self._policy = policy
-        self._terms: Terms | None = None
+        self._gatekeeper = Gatekeeper(policy, on_failure)
         self._long_request: _LongRequest | None = None
         self._long_response: _LongResponse | None = None
         self._exchange: BlockExchange | None = None
-        self.authentication_failed = False
+
+    @property
+    def _terms(self) -> Terms | None:
+        return self._gatekeeper.terms
 
     @property
     def is_open(self) -> bool:
@@ -93,39 +81,48 @@ class Association:
         if len(raw) > self._policy.offer.max_pdu and self.is_open:
             return [errors.TOO_LONG.encode()]
         try:
-            message = apdu.decode(raw)
-            if isinstance(message, GeneralBlock) and self._allows(Conformance.GENERAL_BLOCK_TRANSFER):
-                whole = self._take_general_block(message)
+            if raw[:1] == _GENERAL_BLOCK and self._allows(Conformance.GENERAL_BLOCK_TRANSFER):
+                whole = self._take_general_block(GeneralBlock.read(Cursor(raw)))
                 if isinstance(whole, list):
                     return whole
-                message = apdu.decode(whole)
+                raw = whole
             else:
                 self._exchange = None
-            outcome = self._handle(message, admit)
+            if raw[:1] in _ACSE:
+                return [apdu.encode(self._open_or_release(apdu.decode(raw), admit))]
+            if self._terms is None:
+                return [errors.NOT_ALLOWED_NOW.encode()]
+            outcome = self._handle(apdu.decode(self._gatekeeper.unwrap(raw)), self._terms)
         except DecodeError:
             self._exchange = self._long_request = None
             return [errors.NOT_UNDERSTOOD.encode()]
-        return outcome if isinstance(outcome, Request) else [apdu.encode(outcome)]
+        except Insecure as error:
+            return [_REFUSALS[error.flaw].encode()]
+        return outcome if isinstance(outcome, Request) else [self._encode(outcome)]
 
     def respond(self, response: Response) -> list[bytes]:
         if self._terms is None:
             return []
         long_request, self._long_request = self._long_request, None
         if long_request and response.service is Service.SET:
-            return [apdu.encode(LastSetBlockAck(response, long_request.number))]
+            return [self._encode(LastSetBlockAck(response, long_request.number))]
         raw = apdu.encode(response)
         if len(raw) <= self._terms.max_pdu and self._exchange is None:
-            return [raw]
+            return [self._gatekeeper.wrap(raw)]
         if self._allows(Conformance.GENERAL_BLOCK_TRANSFER):
             self._exchange = self._exchange or BlockExchange(self._terms.max_pdu, _WINDOW)
             if self._exchange.message is None:
                 self._exchange.message = b""  # the request came in one piece
-            self._exchange.send(raw)
+            self._exchange.send(self._gatekeeper.wrap(raw))
             return [block.encode() for block in self._exchange.burst()]
         if response.service is Service.SET or not self._allows(BLOCK_TRANSFER[response.service]):
             return [errors.TOO_LONG.encode()]
         self._long_response = _LongResponse(response.service, service_codec.encode_long_results(response))
-        return [apdu.encode(self._next_block(ResponseBlockAck(response.service, response.invoke, 0), self._terms))]
+        return [self._encode(self._next_block(ResponseBlockAck(response.service, response.invoke, 0), self._terms))]
+
+    def _encode(self, message: Apdu) -> bytes:
+        raw = apdu.encode(message)
+        return raw if isinstance(message, Refusal) else self._gatekeeper.wrap(raw)
 
     def _allows(self, needed: Conformance) -> bool:
         return self._terms is not None and needed in self._terms.conformance
@@ -140,14 +137,17 @@ class Association:
             return self._exchange.message
         return [] if block.streaming else [answer.encode() for answer in self._exchange.burst()]
 
-    def _handle(self, message: Apdu, admit: bool) -> Apdu:
+    def _open_or_release(self, message: Apdu, admit: bool) -> Apdu:
         if isinstance(message, ReleaseRequest):
-            self._terms = self._long_request = self._long_response = None
-            return ReleaseResponse()
-        if isinstance(message, AssociationRequest):
-            return self._open(message) if admit and not self.is_open else errors.NOT_ALLOWED_NOW
-        if self._terms is None:
-            return errors.NOT_ALLOWED_NOW
+            response = self._gatekeeper.release(message)
+            self._long_request = self._long_response = None
+            return response
+        assert isinstance(message, AssociationRequest)
+        return self._gatekeeper.open(message) if admit and not self.is_open else errors.NOT_ALLOWED_NOW
+
+    def _handle(self, message: Apdu, terms: Terms) -> Apdu:
+        if self._gatekeeper.awaits_proof:
+            return (isinstance(message, Request) and self._gatekeeper.check_proof(message)) or errors.NOT_ALLOWED_NOW
         match message:
             case Request() if self._permitted(message):
                 self._long_request = self._long_response = None
@@ -158,7 +158,7 @@ class Association:
             case RequestBlock():
                 return self._take_block(message)
             case ResponseBlockAck():
-                return self._next_block(message, self._terms)
+                return self._next_block(message, terms)
         return errors.NOT_SUPPORTED
 
     def _permitted(self, request: Request, needed: Conformance = Conformance(0)) -> bool:  # noqa: B008
@@ -168,30 +168,6 @@ class Association:
         if any(item.selection for item in request.items):
             needed |= Conformance.SELECTIVE_ACCESS
         return self._allows(needed) and len(request.items) <= self._policy.max_items
-
-    def _open(self, request: AssociationRequest) -> AssociationResponse:
-        def rejected(diagnostic: Diagnostic, detail: bytes | None = None) -> AssociationResponse:
-            return AssociationResponse(Verdict.REJECTED_PERMANENT, diagnostic, detail)
-
-        offer, password = self._policy.offer, self._policy.password
-        if request.context != Context.LOGICAL_NAME:
-            return rejected(Diagnostic.CONTEXT_NOT_SUPPORTED)
-        if request.mechanism != (Mechanism.NONE if password is None else Mechanism.LLS):
-            absent = request.mechanism == Mechanism.NONE
-            return rejected(Diagnostic.MECHANISM_REQUIRED if absent else Diagnostic.MECHANISM_NOT_RECOGNISED)
-        if password is not None and not hmac.compare_digest(password, request.secret or b""):
-            self.authentication_failed = True
-            return rejected(Diagnostic.AUTHENTICATION_FAILURE)
-        initiate = apdu.decode(request.user_information or b"")
-        if not isinstance(initiate, InitiateRequest):
-            return rejected(Diagnostic.NO_REASON_GIVEN)
-        if initiate.version < DLMS_VERSION:
-            return rejected(Diagnostic.NO_REASON_GIVEN, errors.DLMS_VERSION_TOO_LOW.encode())
-        if 0 < initiate.max_pdu < MIN_PDU:
-            return rejected(Diagnostic.NO_REASON_GIVEN, errors.PDU_SIZE_TOO_SHORT.encode())
-        self._terms = Terms(initiate.conformance & offer.conformance, min(initiate.max_pdu or 0xFFFF, offer.max_pdu))
-        granted = InitiateResponse(self._terms.conformance, offer.max_pdu)
-        return AssociationResponse(Verdict.ACCEPTED, user_information=granted.encode())
 
     def _take_block(self, message: RequestBlock) -> Apdu:
         service, invoke, block = message.service, message.invoke, message.block

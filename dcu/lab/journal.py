@@ -13,13 +13,16 @@ log = logging.getLogger(__name__)
 
 
 class Journal:
-    """One JSON object a line: time, meter, and either power or the command's APDU in hex."""
+    """One JSON object a line: time, meter, and one of power, cover, or a command's APDU in hex."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
 
     def power(self, meter: str, time: int, on: bool) -> None:
         self._append({"time": time, "meter": meter, "power": on})
+
+    def cover(self, meter: str, time: int, is_open: bool) -> None:
+        self._append({"time": time, "meter": meter, "cover": is_open})
 
     def command(self, meter: str, time: int, service: Service, item: Item) -> None:
         self._append({"time": time, "meter": meter, "command": apdu.encode(Request(service, 0, (item,))).hex()})
@@ -41,5 +44,7 @@ class Journal:
 def _apply(meter: SimulatedMeter, entry: dict[str, str]) -> None:
     if "power" in entry:
         meter.set_power(int(entry["time"]), bool(entry["power"]))
+    elif "cover" in entry:
+        meter.set_cover(int(entry["time"]), bool(entry["cover"]))
     elif isinstance(request := apdu.decode(bytes.fromhex(entry["command"])), Request):
         meter.carry_out(int(entry["time"]), request.service, request.items[0])

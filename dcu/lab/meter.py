@@ -1,5 +1,6 @@
 """A simulated meter as its clients see it: associations, access rights and objects."""
 
+import contextlib
 import math
 import random
 from collections.abc import Callable
@@ -7,7 +8,10 @@ from functools import partial
 
 from dcu.clock import Clock
 from dcu.dlms.cosem import CURRENT_ASSOCIATION, Attribute, ClassId, CosemObject, ObjectTable
+from dcu.dlms.cursor import Cursor, DecodeError
 from dcu.dlms.data import NULL, Data, array, enum, i8, octets, structure, u8, u16
+from dcu.dlms.notifications import DataNotificationConfirm
+from dcu.dlms.security import Flaw
 from dcu.dlms.selection import Column
 from dcu.dlms.server import Association
 from dcu.dlms.services import Code, Item, Request, Result, Service
@@ -16,12 +20,15 @@ from dcu.lab.household import Load
 from dcu.lab.instrument import Instrument
 from dcu.lab.meter_clock import MeterClock
 from dcu.lab.models.base import PUBLIC, Model
+from dcu.lab.pushes import Pusher
 from plc.modem import Datagram
 
 SERVER_ADDRESS = 1
 IDLE_TIMEOUT = 180
 LOCK_OUT_AFTER = 5
 LOCK_OUT_TIME = 3600
+
+_FAILURES = {None: Happening.AUTHENTICATION_FAILED, Flaw.REPLAY: Happening.REPLAY}
 
 
 class SimulatedMeter:
@@ -35,11 +42,17 @@ class SimulatedMeter:
         self.relay: bytes | None = None
         self.on_command: Callable[[int, Service, Item], None] = lambda _time, _service, _item: None
         """Told of each Set and Action that is carried out."""
+        self.on_push: Callable[[Datagram], None] = lambda _: None
+        self.pusher = Pusher(lambda client, raw: self.on_push(Datagram(SERVER_ADDRESS, client, raw)))
+        self.cover_is_open = False
+        self.failures: list[Flaw | None] = []
+        """The latest messages that it held against a client; None for a failed authentication."""
+        self._alarms = 0
         self._clock = clock
         self._client = PUBLIC
         self._association: Association | None = None
         self._last_request = 0.0
-        self._bad_passwords = 0
+        self._wrong_guesses = 0
         self._locked_until = -math.inf
         meter_clock = MeterClock(model.zone, dice.randint(-12, 12), model.sign)
         self._instrument = Instrument(load, meter_clock, installed, dice.getrandbits(64))
@@ -48,7 +61,8 @@ class SimulatedMeter:
         self.model = model(name, self._instrument, self._can_capture)
         self.policies = self.model.policies()
         association = CosemObject(ClassId.ASSOCIATION, CURRENT_ASSOCIATION, {2: Attribute(self._object_list)})
-        timeless = [*self.model.identity(), association]
+        secure = (entry for security in self.model.securities.values() for entry in security.cosem())
+        timeless = [*self.model.identity(), association, *secure]
         self._timeless = {entry.obis for entry in timeless}
         self.objects = ObjectTable([*timeless, self.model.clock(), *self.model.metering()])
         self.model.record(Happening.POWER_UP)
@@ -68,6 +82,19 @@ class SimulatedMeter:
         self._instrument.set_power(on)
         if not on:
             self.connection_closed()
+            self.pusher.stop()
+
+    def set_cover(self, time: int, is_open: bool) -> None:
+        """The terminal cover. Without power the meter notices nothing."""
+        self._instrument.advance(time)
+        self.cover_is_open = is_open
+        self._alarms += is_open
+        if self.powered:
+            self.model.record(Happening.COVER_OPENED if is_open else Happening.COVER_CLOSED)
+
+    def raise_cover_alarm(self) -> None:
+        if self.powered:
+            self.pusher.push(self.model.cover_alarm(self._alarms))
 
     def carry_out(self, time: int, service: Service, item: Item) -> Result:
         """Without regard to rights."""
@@ -81,25 +108,36 @@ class SimulatedMeter:
 
     def receive(self, datagram: Datagram) -> list[Datagram]:
         client, server, raw = datagram
+        if raw[:1] == bytes([DataNotificationConfirm.TAG]):
+            with contextlib.suppress(DecodeError):
+                self.pusher.confirm(DataNotificationConfirm.read(Cursor(raw)))
+            return []
         if not self.powered or server != SERVER_ADDRESS or client not in self.policies:
             return []
         now = self._clock.now()
         if now - self._last_request >= IDLE_TIMEOUT:
             self._association = None
         held = self._association if self._association and self._association.is_open else None
-        association = held if held and client == self._client else Association(self.policies[client])
+        association = (
+            held if held and client == self._client else Association(self.policies[client], self._note_failure)
+        )
         locked_out = now < self._locked_until and client != PUBLIC
         outcome = association.receive(raw, admit=not (held or locked_out))
         if association.is_open:
             self._association, self._client, self._last_request = association, client, now
-        if association.authentication_failed:
-            self._bad_passwords += 1
-            if self._bad_passwords % LOCK_OUT_AFTER == 0:
-                self._locked_until = now + LOCK_OUT_TIME
         if isinstance(outcome, Request):
             results = map(partial(self._answer, int(now), outcome.service), outcome.items)
             outcome = association.respond(outcome.answered(*results))
         return [Datagram(SERVER_ADDRESS, client, reply) for reply in outcome]
+
+    def _note_failure(self, flaw: Flaw | None) -> None:
+        self.failures[:] = [*self.failures[-99:], flaw]
+        self._instrument.advance(int(self._clock.now()))
+        self.model.record(_FAILURES.get(flaw, Happening.DECIPHERING_FAILED))
+        if flaw in (None, Flaw.BAD_TAG):
+            self._wrong_guesses += 1
+            if self._wrong_guesses % LOCK_OUT_AFTER == 0:
+                self._locked_until = self._clock.now() + LOCK_OUT_TIME
 
     def _answer(self, time: int, service: Service, item: Item) -> Result:
         if not self.objects.find(item.class_id, item.obis):

@@ -6,16 +6,18 @@ from functools import partial
 from pathlib import Path
 
 from dcu.clock import Clock
+from dcu.lab import shipment
 from dcu.lab.household import Household
 from dcu.lab.journal import Journal
 from dcu.lab.meter import SimulatedMeter
 from dcu.lab.models.base import Model
-from dcu.lab.models.energa import BALANCING_NAME, Energa
+from dcu.lab.models.energa import BALANCING_NAME, Energa, SecuredEnerga
 from dcu.lab.models.idis import Idis
 from dcu.lab.models.spodes import Spodes
 from dcu.lab.tcp_port import TcpPort
 from plc.emulator.line import PowerLine, Timing
 from plc.emulator.prime_modem import PrimeEmulator
+from plc.modem import Datagram
 
 MAX_METERS = 2000
 FAMILIES: dict[str, list[type[Model]]] = {
@@ -28,6 +30,7 @@ FAMILIES: dict[str, list[type[Model]]] = {
 
 _CABLE_LOSS = 0.03
 _SWITCH_EVERY = 8
+_COUNTER_RESERVE = 1_000_000
 _LEVEL_SHARES = (45, 30, 15, 10)
 
 
@@ -41,6 +44,8 @@ class Plan:
     seed: int = 0
     family: str = "energa"
     balancing_port: int = 0
+    secured: int = 0
+    """One Energa meter in so many demands HLS and ciphering; 0 for none."""
 
 
 class _Feeder:
@@ -68,12 +73,18 @@ class Substation:
         self.balancing = SimulatedMeter(BALANCING_NAME, Energa, _Feeder(self.households), clock, plan.installed)
         self.balancing_port = TcpPort(self.balancing, plan.balancing_port)
         self.meters = {meter.name: meter for meter in (self.balancing, *self.households)}
+        self.key_list = shipment.key_list(self.meters.values())
+        """As the meters were delivered."""
         self._journal = Journal(folder / "lab-journal.jsonl")
         self._journal.replay(self.meters)
+        self._counters = folder / "lab-counters.json"
+        shipment.restore_counters(self._counters, self.meters.values())
         for meter in self.meters.values():
             meter.on_command = partial(self._journal.command, meter.name)
+            meter.on_push = self.balancing_port.push if meter is self.balancing else partial(self.send_up, meter)
 
     async def start(self) -> None:
+        shipment.save_counters(self._counters, self.meters.values(), _COUNTER_RESERVE)
         try:
             await self.balancing_port.open()
         except OSError:  # its port of last time is taken
@@ -88,6 +99,21 @@ class Substation:
         self.modem.power_off()
         self.modem.cable.unplug()
         await self.balancing_port.close()
+        for meter in self.meters.values():
+            meter.pusher.stop()
+        shipment.save_counters(self._counters, self.meters.values())
+
+    def send_up(self, meter: SimulatedMeter, datagram: Datagram) -> None:
+        if (member := self.modem.network.members.get(meter.mac)) and member.address is not None:
+            self.modem.send_up(member, datagram)
+
+    def set_cover(self, meter: SimulatedMeter, is_open: bool) -> None:
+        if is_open != meter.cover_is_open:
+            time = int(self._clock.now())
+            meter.set_cover(time, is_open)
+            self._journal.cover(meter.name, time, is_open)
+            if is_open:
+                meter.raise_cover_alarm()
 
     async def set_power(self, meter: SimulatedMeter, on: bool) -> None:
         if on == meter.powered:
@@ -110,6 +136,8 @@ def _households(plan: Plan, clock: Clock) -> list[SimulatedMeter]:
     meters = []
     for number in range(1, plan.meters + 1):
         model = models[(number - 1) % len(models)]
+        if model is Energa and plan.secured and number % plan.secured == 0:
+            model = SecuredEnerga
         load = Household(f"{plan.seed}/{number}", model.zone)
         meter = SimulatedMeter(model.name_for(number), model, load, clock, plan.installed)
         [level] = dice.choices(range(len(_LEVEL_SHARES)), _LEVEL_SHARES)

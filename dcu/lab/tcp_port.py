@@ -19,6 +19,7 @@ class TcpPort:
         self.number = number
         self._listener: asyncio.Server | None = None
         self._connections = Tasks()
+        self._latest: asyncio.StreamWriter | None = None
 
     async def open(self) -> None:
         if self._listener is None:
@@ -31,7 +32,12 @@ class TcpPort:
             self._listener = None
         await self._connections.close()
 
+    def push(self, datagram: Datagram) -> None:
+        if self._latest and not self._latest.is_closing():
+            self._latest.write(Wrapped(*datagram).encode())
+
     def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._latest = writer
         self._connections.spawn(self._serve(reader, writer)).add_done_callback(lambda _: writer.close())
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

@@ -2,27 +2,32 @@
 
 import asyncio
 import contextlib
-import logging
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from dcu.dlms import apdu, axdr
-from dcu.dlms.acse import AssociationResponse, ReleaseRequest, ReleaseResponse
-from dcu.dlms.client import Rejected, Transfer, agreed_terms, association_request
+from dcu.dlms.acse import AssociationRequest, AssociationResponse, Mechanism, ReleaseRequest, ReleaseResponse
+from dcu.dlms.ciphering import Ciphered
+from dcu.dlms.client import OutOfStep, TooLong
 from dcu.dlms.cosem import DEVICE_NAME
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import TypeMismatch
-from dcu.dlms.errors import NOT_ALLOWED_NOW, TOO_LONG, Refusal
-from dcu.dlms.initiate import Conformance, Terms
-from dcu.dlms.service_codec import RESPONSE_TAGS
-from dcu.dlms.services import CONFIRMED, HIGH_PRIORITY, INVOKE_ID, Code, Request, Response, Service
+from dcu.dlms.data import Data, TypeMismatch
+from dcu.dlms.errors import NOT_ALLOWED_NOW, Refusal
+from dcu.dlms.greeting import Cause, Greeting, Rejected, cause_of
+from dcu.dlms.initiate import Terms
+from dcu.dlms.security import Flaw, Insecure, Opened
+from dcu.dlms.services import Item, Request, Response, Service
+from dcu.meters.access import Access
 from dcu.meters.channel import Channel, Errand, Silence
-from dcu.meters.families import Client
+from dcu.meters.client import PUBLIC_CLIENT, Client
+from dcu.meters.exchange import OutcomeUnknown, exchange
 from dcu.meters.gate import Priority
-from plc.modem import NotSent
-
-log = logging.getLogger(__name__)
+from dcu.meters.guard import Cipher
+from dcu.meters.handshake import Handshake
+from dcu.security.credentials import Role
 
 A = TypeVar("A", AssociationResponse, ReleaseResponse)
 
@@ -30,12 +35,20 @@ _FRESH = 1.0
 NAME_REQUEST = Request(Service.GET, 0, (DEVICE_NAME,))
 
 
-class OutcomeUnknown(Exception):
-    """A Set or Action may have reached the meter, and no readable reply came. It is not sent again."""
-
-
 class WrongMeter(Exception):
     """The link leads to another meter than it did."""
+
+
+@dataclass(slots=True)
+class _Session:
+    """The last association that we asked for."""
+
+    client: Client
+    greeting: Greeting
+    cipher: Cipher | None
+    accepted: bool = False
+    terms: Terms | None = None
+    """Set while it can be used."""
 
 
 class Association:
@@ -43,45 +56,33 @@ class Association:
 
     def __init__(self, channel: Channel, addresses: set[int]) -> None:
         self.channel = channel
-        self.addresses = addresses
-        """The clients that the meter may have."""
+        self._addresses = addresses
+        """The clients that a meter may have, until it is known which one this is."""
         self.name = b""
-        """Set once it is known which meter this is."""
+        self.access: Access | None = None
         self.was_used = False
         """Whether a request has been sent since the meter accepted the association."""
         self._verified = False
-        self._client: Client | None = None
-        self._terms: Terms | None = None
+        self._session: _Session | None = None
         self._last_answer = -math.inf
+
+    def cipher_of(self, address: int) -> Cipher | None:
+        session = self._session
+        return session.cipher if session and session.accepted and session.client.address == address else None
+
+    def forget(self) -> None:
+        """The meter's keys may have changed, so those of the association are not to be used even to release it."""
+        self._session = None
 
     async def open(self, client: Client, priority: Priority) -> Terms:
         """The terms of the association, which is opened if need be. Raises Rejected, Silence and NotSent."""
-        former, idle_time = self._client, self._idle_time
-        if self._terms and client == former and idle_time < client.idle_timeout:
-            return self._terms
-        self._client, self._terms = client, None
-        self.was_used = self._verified = False
-        if (
-            former
-            and former != client
-            and client.releases
-            and idle_time < max(former.idle_timeout, client.idle_timeout)
-        ):
-            await self._release(former.address, priority)
-        offer = Terms(client.conformance, self.channel.link.max_pdu)
-        request = association_request(offer, client.password).encode()
-        answer = await self._negotiate(client.address, priority, request, AssociationResponse)
-        # A meter that refuses may still hold an association: one whose AARE or release was lost, or a former daemon's.
-        for holder in (client.address, *sorted(self.addresses - {client.address})):
-            if isinstance(answer, Refusal) and client.releases and await self._release(holder, priority):
-                answer = await self._negotiate(client.address, priority, request, AssociationResponse)
-        if isinstance(answer, Refusal):
-            if self._in_doubt:
-                raise Silence  # the refusal may be an old one, or due to a release that was lost
-            raise Rejected(str(answer))
-        conformance, max_pdu = agreed_terms(offer, answer)
-        self._terms = Terms(conformance | client.assumed, min(max_pdu, offer.max_pdu))
-        return self._terms
+        session = self._session
+        if session and session.terms and session.client == client and self._idle_time < client.idle_timeout:
+            return session.terms
+        if client.guard is None:
+            return await self._greet(client, priority, None)
+        greet, ask = partial(self._greet, client, priority), partial(self._ask_publicly, priority)
+        return await Handshake(client.guard, greet, ask, may_lack_public_client=bool(self.channel.link.wired)).run()
 
     async def perform(self, request: Request, client: Client, priority: Priority) -> Response | Refusal:
         """Carries out a request that is within the meter's list limit.
@@ -94,21 +95,33 @@ class Association:
         # A command gets one try, so first make sure that the right meter is there and still knows us.
         if not self._verified or self._idle_time > _FRESH:
             await self._get(NAME_REQUEST, client, priority)
-        answer = await self._transfer(request, client, priority, await self.open(client, priority))
+        answer = await self._transfer(request, priority, await self.open(client, priority))
         self._verified = not isinstance(answer, Refusal)
         return answer
 
     async def _get(self, request: Request, client: Client, priority: Priority) -> Response | Refusal:
         terms, was_used = await self.open(client, priority), self.was_used
-        answer = await self._transfer(request, client, priority, terms)
+        answer = await self._transfer(request, priority, terms)
         if isinstance(answer, Refusal) and (was_used or self._in_doubt):
-            self._terms = None
-            answer = await self._transfer(request, client, priority, await self.open(client, priority))
+            self._lapse()
+            answer = await self._transfer(request, priority, await self.open(client, priority))
         if answer == NOT_ALLOWED_NOW and self._in_doubt:
             raise Silence  # the AARE that we took may have been an old one
+        if client.guard and isinstance(answer, Refusal) and cause_of(answer):
+            if self._in_doubt:
+                raise Silence
+            raise Rejected.by(answer)
         if request.items == NAME_REQUEST.items:
             self._check_name(answer)
         return answer
+
+    async def _ask_publicly(self, priority: Priority, item: Item) -> Data | None:
+        client = (self.access and self.access.client(Role.PUBLIC)) or PUBLIC_CLIENT
+        with contextlib.suppress(DecodeError, OutOfStep):
+            answer = await self._get(Request(Service.GET, 0, (item,)), client, priority)
+            if isinstance(answer, Response) and (value := answer.results[0].data):
+                return axdr.decode(value)
+        return None
 
     def _check_name(self, answer: Response | Refusal) -> None:
         with contextlib.suppress(TypeMismatch):
@@ -125,59 +138,128 @@ class Association:
     def _idle_time(self) -> float:
         return asyncio.get_running_loop().time() - self._last_answer
 
-    async def _release(self, address: int, priority: Priority) -> bool:
-        """Whether the meter answered. Some have no release service."""
+    def _lapse(self) -> None:
+        if self._session:
+            self._session.terms = None
+
+    async def _greet(self, client: Client, priority: Priority, cipher: Cipher | None) -> Terms:
+        former, self.was_used, self._verified = self._session, False, False
+        self._lapse()
+        # A failed try at a secured association counts against us, so the way is cleared first.
+        in_the_way = former and (former.client != client or (former.cipher and former.accepted))
+        may_be_open = former and self._idle_time < max(former.client.idle_timeout, client.idle_timeout)
+        if former and in_the_way and may_be_open and client.releases:
+            await self._release(former.client.address, priority)
+        session = _Session(client, client.greeting(self.channel.link.max_pdu, cipher), cipher)
+        first_counter = cipher.counter.last + 1 if cipher else 0
+        try:
+            response = await self._ask_to_open(session, priority)
+        finally:
+            self._session = session
+        session.accepted = not response.verdict
+        conformance, max_pdu = session.greeting.accept(response)
+        terms = Terms(conformance | client.assumed, min(max_pdu, session.greeting.max_pdu))
+        if cipher:
+            if cipher.context.protection:
+                cipher.guard.strikes = 0
+            if cipher.guard.suite.mechanism is Mechanism.HLS_GMAC:
+                await self._authenticate(session, cipher, priority, terms)
+            cipher.guard.established(cipher, first_counter, session.greeting.received or 0)
+        session.terms, self.was_used = terms, False
+        return terms
+
+    async def _ask_to_open(self, session: _Session, priority: Priority) -> AssociationResponse:
+        client, cipher = session.client, session.cipher
+        tries = 2 if cipher is None or cipher.guard.entry.record.proven else 1
+        ask = partial(self._negotiate, client.address, priority, session.greeting.request, cipher, tries)
+        answer = await ask(AssociationResponse)
+        # A meter that refuses may still hold an association: one whose AARE or release was lost, or a former daemon's.
+        addresses = {each.address for each in self.access.clients().values()} if self.access else self._addresses
+        for holder in (client.address, *sorted(addresses - {client.address})):
+            is_busy = isinstance(answer, Refusal) and not cause_of(answer)
+            if is_busy and client.releases and await self._release(holder, priority, session):
+                answer = await ask(AssociationResponse)
+        if not isinstance(answer, Refusal):
+            return answer
+        if self._in_doubt:
+            raise Silence  # the refusal may be an old one, or due to a release that was lost
+        raise Rejected.by(answer)
+
+    async def _authenticate(self, session: _Session, cipher: Cipher, priority: Priority, terms: Terms) -> None:
+        in_doubt = self._in_doubt
+        proof = apdu.decode(await cipher.make(lambda: apdu.encode(session.greeting.proof())))
+        assert isinstance(proof, Request)
+        try:
+            session.greeting.check(await self._transfer(proof, priority, terms))
+        except (OutcomeUnknown, OutOfStep):
+            raise Silence from None
+        except TooLong:
+            raise Rejected("its PDU size is too small for HLS", permanent=True) from None
+        except Rejected as rejected:
+            if in_doubt and rejected.cause is Cause.HLS:
+                raise Silence from None  # the challenge may have been that of an earlier AARE
+            raise
+        session.greeting.received = max(session.greeting.received or 0, *cipher.received.values(), 0)
+
+    async def _release(self, address: int, priority: Priority, attempt: _Session | None = None) -> bool:
+        """Whether the meter answered. Some have no release service, and a ciphered association takes its own keys."""
+        greeting, cipher = None, None
+        role = self.access and self.access.role_at(address)
+        client = self.access.client(role) if self.access and role else None
+        if self._session and self.cipher_of(address):
+            greeting, cipher = self._session.greeting, self._session.cipher
+        elif attempt and attempt.client.address == address and self._in_doubt:
+            greeting, cipher = attempt.greeting, attempt.cipher
+        elif client and client.guard and client.guard.is_sure_of_keys:
+            cipher = client.guard.cipher(client.guard.candidates[0])
+            greeting = client.greeting(self.channel.link.max_pdu, cipher)
         with contextlib.suppress(Silence):
-            return bool(await self._negotiate(address, priority, ReleaseRequest().encode(), ReleaseResponse))
+            build = greeting.release if greeting else ReleaseRequest
+            return bool(await self._negotiate(address, priority, build, cipher, 1, ReleaseResponse))
         return False
 
-    async def _negotiate(self, address: int, priority: Priority, request: bytes, expected: type[A]) -> A | Refusal:
+    async def _negotiate(
+        self,
+        address: int,
+        priority: Priority,
+        build: Callable[[], AssociationRequest | ReleaseRequest],
+        cipher: Cipher | None,
+        tries: int,
+        expected: type[A],
+    ) -> A | Refusal:
+        async def outgoing() -> bytes:
+            return await cipher.make(lambda: build().encode()) if cipher else build().encode()
+
         def read(raw: bytes) -> A | None:
-            if raw[0] == expected.TAG:
-                with contextlib.suppress(DecodeError):
-                    if isinstance(message := apdu.decode(raw), expected):
-                        return message
+            with contextlib.suppress(DecodeError):
+                if raw[0] == expected.TAG and isinstance(message := apdu.decode(raw), expected):
+                    is_new = isinstance(message, ReleaseResponse) or self._is_new(message, address, cipher)
+                    return message if is_new else None
             return None
 
-        tries = 1 if expected is ReleaseResponse else 2
-        answer = await self.channel.round_trip(Errand(address, priority), [request], read, tries=tries)
+        answer = await self.channel.round_trip(Errand(address, priority), outgoing, read, tries=tries)
         self._last_answer = asyncio.get_running_loop().time()
         return answer
 
-    async def _transfer(self, request: Request, client: Client, priority: Priority, terms: Terms) -> Response | Refusal:
-        loop, history = asyncio.get_running_loop(), self.channel.history
-        began, self.was_used = loop.time(), True
-        invoke_id = history.next_id(began)
-        errand = Errand(client.address, priority, invoke_id)
-        transfer = Transfer(replace(request, invoke=HIGH_PRIORITY | CONFIRMED | invoke_id), terms)
-        general_blocks = Conformance.GENERAL_BLOCK_TRANSFER in terms.conformance
-
-        def read(raw: bytes) -> Transfer | None:
-            is_ours = len(raw) > 2 and raw[0] == RESPONSE_TAGS[request.service] and raw[2] & INVOKE_ID == invoke_id
-            return transfer if is_ours and transfer.accept_encoded(raw) else None
-
+    def _is_new(self, response: AssociationResponse, address: int, cipher: Cipher | None) -> bool:
         try:
-            while transfer.response is None:
-                raw, final = apdu.encode(transfer.outgoing), transfer.takes_effect and not errand.committed
-                if general_blocks:
-                    step = self.channel.exchange_in_general_blocks(errand, raw, read, terms.max_pdu, takes_effect=final)
-                else:
-                    step = self.channel.round_trip(errand, [raw], read, takes_effect=final)
-                answer = await step
-                self._last_answer = loop.time()
-                if answer == TOO_LONG and errand.committed and request.service is Service.ACTION:
-                    return request.failed(Code.OTHER_REASON)  # what is too long may be the answer to a method that ran
-                if isinstance(answer, Refusal):
-                    return answer
-        except (Silence, NotSent, DecodeError) as error:
-            if isinstance(error, Silence):
-                self._terms = None
-            if errand.committed:
-                raise OutcomeUnknown from error
+            with contextlib.suppress(DecodeError):
+                if cipher and not response.verdict:
+                    cipher.check(Opened(b"", Ciphered.decode(response.user_information or b"").counter))
+        except Insecure:
+            if self.access and (role := self.access.role_at(address)):
+                self.access.note_flaw(role, Flaw.REPLAY)
+            return False
+        return True
+
+    async def _transfer(self, request: Request, priority: Priority, terms: Terms) -> Response | Refusal:
+        session, self.was_used = self._session, True
+        assert session is not None
+        try:
+            return await exchange(self.channel, request, session.client.address, priority, terms, session.cipher)
+        except (Silence, OutcomeUnknown) as error:
+            if isinstance(error.__cause__ or error, Silence):
+                self._lapse()
             raise
         finally:
-            if general_blocks:
-                history.keep_quiet_after_loss(began)  # a late general block would fit into any later exchange
-        if transfer.truncated:
-            log.warning("the object list of the meter at %s is shorter than it says", self.channel.link.location)
-        return transfer.response
+            self._last_answer = max(self._last_answer, self.channel.last_answer)

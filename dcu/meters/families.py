@@ -1,12 +1,10 @@
 """Meter families: everything that differs between meters, read from one TOML file for each family."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import tzinfo
-from enum import StrEnum, auto
 from functools import reduce
 from operator import or_
-from pathlib import Path
 from typing import NamedTuple
 
 from dcu.config import toml, values
@@ -14,39 +12,18 @@ from dcu.config.collection import Kind
 from dcu.config.settings import Settings, WiredSettings
 from dcu.config.toml import ConfigError, Table
 from dcu.config.values import PasswordTemplate
+from dcu.dlms.ciphering import Protection
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DeviationSign
+from dcu.security.credentials import MECHANISMS, POLICIES, Role, Secret, Suite, parse_key
 
 GENERIC = "generic"
 MAX_LIST_ITEMS = 16
+PUBLIC_ADDRESS = 16
 
 _NOTHING = Conformance(0)
 _SIGNS = {"standard": DeviationSign.STANDARD, "reversed": DeviationSign.REVERSED, "none": None}
-
-
-class Role(StrEnum):
-    PUBLIC = auto()
-    MANAGEMENT = auto()
-    READING = auto()
-    FIRMWARE = auto()
-
-
-@dataclass(frozen=True, slots=True)
-class Client:
-    """How to open one association."""
-
-    address: int
-    password: bytes | None = field(default=None, repr=False)
-    conformance: Conformance = USUAL_CONFORMANCE
-    assumed: Conformance = _NOTHING
-    """Services that are used even if the meter does not grant them."""
-    idle_timeout: float = 60
-    releases: bool = True
-
-
-PUBLIC_CLIENT = Client(16)
-"""The one client that the standard fixes, and so the one for a meter whose family is not known yet."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,10 +50,22 @@ class ProfileRules:
         return next((kind for kind, members in self.by_kind.items() if obis in members), Kind.OTHER)
 
 
-class _ClientRule(NamedTuple):
+class ClientRule(NamedTuple):
     address: int
-    authentication: str
-    """LLS is used only if the family has a password."""
+    suite: Suite = Suite()
+    """LLS is used only if there is a password."""
+    counter: Obis | None = None
+    """This and the key checks are read as the public client."""
+    key_check: Obis | None = None
+    broadcast_key_check: Obis | None = None
+    security_setup: Obis | None = None
+
+
+class NotificationRules(NamedTuple):
+    policy: Protection | None
+    """None for that of the association."""
+    open_clients: tuple[int, ...]
+    confirm: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +73,7 @@ class Family:
     name: str
     pattern: re.Pattern[str] | None
     precedence: int
-    clients: dict[Role, _ClientRule]
+    clients: dict[Role, ClientRule]
     collect_as: Role
     password: PasswordTemplate | None
     conformance: Conformance
@@ -96,16 +85,8 @@ class Family:
     image_transfer: Obis | None
     time: TimeRules
     profiles: ProfileRules
-
-    def client(self, role: Role, name: bytes, wired: WiredSettings | None = None) -> Client | None:
-        """None if the family has no client in that role."""
-        if role not in self.clients:
-            return None
-        address, authentication = self.clients[role]
-        password = self.password.for_meter(name) if self.password and authentication != "none" else None
-        if wired and role is Role.MANAGEMENT:
-            address, password = wired.client or address, wired.password or password
-        return Client(address, password, self.conformance, self.assumed, self.idle_timeout, self.releases)
+    notifications: NotificationRules
+    keys: dict[Secret, bytes] = field(repr=False)
 
 
 class Families:
@@ -116,9 +97,14 @@ class Families:
             raise ConfigError(f"{settings.path}: meters.families_dir: {own} is not a folder; create it or fix the path")
         # The operator's files come first, so their patterns are tried first.
         self.by_name: dict[str, Family] = {}
+        self.written: dict[str, str] = {}
+        """What the operator's own files say."""
         for folder in filter(None, (own, toml.shipped("families"))):
             paths = (path for path in sorted(folder.iterdir()) if path.suffix.lower() == ".toml")
-            found = [_load(path.stem.lower(), path, settings.zone) for path in paths if not path.name.startswith(".")]
+            tables = {path.stem.lower(): toml.read(path) for path in paths if not path.name.startswith(".")}
+            found = [_load(name, table, settings.zone) for name, table in tables.items()]
+            for name, table in tables.items() if folder is own else ():
+                self.written |= {f"family {name}: {key}": value for key, value in table.flattened().items()}
             for family in sorted(found, key=lambda family: -family.precedence):
                 self.by_name.setdefault(family.name, family)
         named = [(f"meters.passwords.{name}", name) for name in settings.passwords]
@@ -151,10 +137,10 @@ def _service(text: str) -> Conformance:
     return names[text]
 
 
-def _load(name: str, path: Path, default_zone: tzinfo) -> Family:
-    top = toml.read(path).only(
-        "match", "precedence", "password", "collect_as", "clients", "services", "time", "objects", "profiles"
-    )
+def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
+    sections = "clients", "keys", "notifications", "services", "time", "objects", "profiles"
+    top.only("match", "precedence", "password", "collect_as", *sections)
+    keys = top.section("keys").only(*(kind for kind in Secret if kind is not Secret.PASSWORD))
     clients = _clients(top.section("clients"))
     services = top.section("services").only("max_list_items", "idle_timeout", "release", "offer", "avoid", "assume")
     objects = top.section("objects").only("firmware_version", "image_transfer")
@@ -166,7 +152,7 @@ def _load(name: str, path: Path, default_zone: tzinfo) -> Family:
         top.optional("match", _pattern),
         top.number("precedence", 0, -100, 100),
         clients,
-        Role(top.choice("collect_as", list(clients), Role.MANAGEMENT)),
+        Role(top.choice("collect_as", [role for role in clients if role is not Role.BROADCAST], Role.MANAGEMENT)),
         top.optional("password", PasswordTemplate),
         (USUAL_CONFORMANCE | offer) & ~avoid,
         assume,
@@ -177,18 +163,38 @@ def _load(name: str, path: Path, default_zone: tzinfo) -> Family:
         objects.optional("image_transfer", Obis.parse),
         _time_rules(top.section("time"), default_zone),
         _profile_rules(top.section("profiles")),
+        _notification_rules(top.section("notifications")),
+        {Secret(kind): keys.value(kind, parse_key, "") for kind in keys.names()},
     )
 
 
-def _clients(table: Table) -> dict[Role, _ClientRule]:
+def _clients(table: Table) -> dict[Role, ClientRule]:
     table.only(*Role).require(Role.MANAGEMENT, "{ address = 1 }")
-    rules = {Role.PUBLIC: _ClientRule(PUBLIC_CLIENT.address, "none")}
+    rules = {Role.PUBLIC: ClientRule(PUBLIC_ADDRESS)}
+    objects = ClientRule._fields[2:]
     for role in map(Role, table.names()):
-        client = table.section(role).only("address", "authentication")
+        client = table.section(role).only("address", *(each.name for each in fields(Suite)), *objects)
         client.require("address", "1")
-        authentication = client.choice("authentication", ("none", "lls"), "none" if role is Role.PUBLIC else "lls")
-        rules[role] = _ClientRule(client.number("address", 0, 1, 127), authentication)
+        suite = Suite(
+            client.choice("authentication", MECHANISMS, "none" if role in (Role.PUBLIC, Role.BROADCAST) else "lls"),
+            client.choice("policy", POLICIES, "none"),
+            client.flag("dedicated_key", False),
+            client.flag("general_ciphering", False),
+        )
+        if role is Role.PUBLIC and suite.needs:
+            raise table.error(role, "the public client can have neither HLS nor a policy")
+        address = client.number("address", 0, 1, 127)
+        rules[role] = ClientRule(address, suite, *(client.optional(key, Obis.parse) for key in objects))
     return rules
+
+
+def _notification_rules(table: Table) -> NotificationRules:
+    table.only("policy", "open_clients", "confirm")
+    policy = POLICIES[table.choice("policy", POLICIES, "none")] if "policy" in table.names() else None
+    addresses = table.get("open_clients", list) or []
+    if not all(type(address) is int for address in addresses):
+        raise table.error("open_clients", "each entry must be a client's address, such as 64")
+    return NotificationRules(policy, tuple(addresses), table.flag("confirm", False))
 
 
 def _time_rules(table: Table, default_zone: tzinfo) -> TimeRules:

@@ -5,18 +5,22 @@ import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from dcu.clock import Clock
+from dcu.events.log import EventLog
 from dcu.meters.association import NAME_REQUEST, Association
 from dcu.meters.channel import Channel
-from dcu.meters.families import PUBLIC_CLIENT, Client, Role
+from dcu.meters.client import PUBLIC_CLIENT, Client
 from dcu.meters.gate import Priority
 from dcu.meters.history import History
 from dcu.meters.job import Unanswered
 from dcu.meters.link import Link, Medium
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
+from dcu.meters.notifications import Listener
 from dcu.meters.registry import Full, Registry
 from dcu.meters.survey import Unidentified, read_name, survey
+from dcu.security.credentials import Role
 from dcu.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -49,14 +53,16 @@ class _Contact:
 
 
 class Fleet:
-    def __init__(self, registry: Registry, clock: Clock) -> None:
+    def __init__(self, registry: Registry, events: EventLog, clock: Clock) -> None:
+        self._events = events
+        self._listeners: dict[Meter, Listener] = {}
         self._registry = registry
         self._clock = clock
         self._tasks = Tasks()
         self._contacts: dict[Link, _Contact] = {}
         self._in_grace: dict[Meter, asyncio.TimerHandle] = {}
         self._refused: set[str] = set()
-        self.on_reachable: Callable[[Meter], None] = lambda _: None
+        self.on_reachable: list[Callable[[Meter], None]] = []
         self._reported: dict[str, set[str]] = {}
         self._hung_up: set[str] = set()
         self._admissions = {medium: asyncio.Semaphore(_ADMITTED_AT_ONCE) for medium in Medium}
@@ -132,12 +138,20 @@ class Fleet:
             self._contacts[meter.link].start(self._tasks.spawn(self._verify(meter)))
         self._registry.save(meter)
 
+    def credentials_changed(self, names: set[bytes]) -> None:
+        """What a meter refused to tell may be had now. The names are in upper case."""
+        for meter in self._registry.listed():
+            if meter.record.name.upper() in names and meter.link and meter.record.present:
+                self._refused.discard(meter.record.location)
+                contact = self._contacts[meter.link]
+                contact.start(self._tasks.spawn(self._admit(contact)))
+
     async def _verify(self, meter: Meter) -> None:
         """Any read of the name closes a link that turns out to lead to another meter."""
         with contextlib.suppress(HandshakeFailed, Unanswered):
             await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.IDENTIFICATION)
         await self._survey(meter)
-        self.on_reachable(meter)
+        self._announce(meter)
 
     async def _admit(self, contact: _Contact) -> None:
         meter = contact.meter or await self._identify(contact)
@@ -149,7 +163,11 @@ class Fleet:
             finally:
                 listing.cancel()
         self._registry.set_present(meter, True)
-        self.on_reachable(meter)
+        self._announce(meter)
+
+    def _announce(self, meter: Meter) -> None:
+        for callback in self.on_reachable:
+            callback(meter)
 
     async def _identify(self, contact: _Contact) -> Meter:
         """Keeps trying for as long as the link is up."""
@@ -190,7 +208,8 @@ class Fleet:
         hung_up = link.location in self._hung_up
         private = None
         if wired and known and hung_up:
-            private = known.family.client(known.family.collect_as, known.record.name, wired)
+            role = known.family.collect_as
+            private = None if known.access.hold(role) else known.access.client(role)
         elif wired and (wired.client or wired.password):
             private = Client(wired.client or 1, wired.password)
         if private is None or link.location in self._refused:
@@ -217,6 +236,9 @@ class Fleet:
         contact.meter = meter
         self._registry.place(meter, contact.link)
         meter.attach(contact.association)
+        if meter not in self._listeners:
+            self._listeners[meter] = Listener(meter, self._events, self._clock, self._tasks)
+        contact.association.channel.hand_unasked_to(partial(self._listeners[meter].receive, contact.association))
         self._reported.pop(contact.link.location, None)
         if contact.link.wired:
             self.settled(contact.link.medium, contact.link.location)  # another meter may have been at this address

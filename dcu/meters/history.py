@@ -59,7 +59,10 @@ class History:
     def keep_quiet_after_loss(self, since: float) -> None:
         """If anything went unanswered since then, no request follows until its replies can no longer come."""
         if self._last_unanswered >= since:
-            self._quiet_until = self._last_unanswered + LATE_REPLY_LIMIT
+            self.keep_quiet_until(self._last_unanswered + LATE_REPLY_LIMIT)
+
+    def keep_quiet_until(self, time: float) -> None:
+        self._quiet_until = max(self._quiet_until, time)
 
     def set_aside(self, invoke_id: int | None, now: float) -> None:
         if invoke_id is not None:

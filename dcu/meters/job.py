@@ -6,8 +6,8 @@ from dcu.dlms import service_codec
 from dcu.dlms.errors import ExceptionResponse, Refusal, ServiceError
 from dcu.dlms.initiate import Conformance, Terms
 from dcu.dlms.services import MAX_MESSAGE, Code, Request, Response, Result, Service
-from dcu.meters.families import Role
 from dcu.meters.gate import Priority, Ticket
+from dcu.security.credentials import Role
 
 _PATIENCE = 12
 _GARBLED, _IGNORED, _BROKEN_OFF = 4, 6, 1  # what each failure costs of it

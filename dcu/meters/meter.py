@@ -2,26 +2,29 @@
 
 import asyncio
 import contextlib
-import enum
 import logging
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from dcu.config.settings import WiredSettings
-from dcu.dlms.client import OutOfStep, Rejected, TooLong
+from dcu.dlms.client import OutOfStep, TooLong
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import printable
 from dcu.dlms.errors import Refusal
+from dcu.dlms.greeting import Rejected
 from dcu.dlms.initiate import Conformance
 from dcu.dlms.services import Code, Request, Response, Service
-from dcu.meters.association import NAME_REQUEST, Association, OutcomeUnknown, WrongMeter
+from dcu.meters.access import Access
+from dcu.meters.association import NAME_REQUEST, Association, WrongMeter
 from dcu.meters.channel import GaveWay, Silence
-from dcu.meters.families import MAX_LIST_ITEMS, PUBLIC_CLIENT, Client, Family, Role
+from dcu.meters.client import PUBLIC_CLIENT, Client
+from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.families import MAX_LIST_ITEMS, Family
 from dcu.meters.gate import Gate, Priority, Ticket
 from dcu.meters.history import History
 from dcu.meters.job import Job
 from dcu.meters.link import Link
+from dcu.security.credentials import Role
 from dcu.store.meters import MeterRecord
 from plc.modem import NotSent
 
@@ -30,7 +33,6 @@ log = logging.getLogger(__name__)
 _FIRST_BACK_OFF = 2.0
 _LONGEST_BACK_OFF = 900.0
 _LONGEST_BACK_OFF_WHILE_AWAITED = 30.0
-_HOLD_AFTER_REJECTION = 3600.0
 _SHORT_WAIT = 5.0
 
 
@@ -50,27 +52,15 @@ class NotNow(Exception):
     """A request that would rather not wait did not get through. It had no effect."""
 
 
-class AssociationError(enum.Flag):
-    FATAL = enum.auto()
-    REJECTED = enum.auto()
-
-
-class _Rejection(NamedTuple):
-    reason: str
-    until: float
-
-
 class Meter:
-    def __init__(self, record: MeterRecord, family: Family, wired: WiredSettings | None) -> None:
+    def __init__(self, record: MeterRecord, access: Access) -> None:
         self.record = record
-        self.family = family
-        self.wired = wired
+        self.access = access
         self.history = History()
         self.completed = 0
         self._association: Association | None = None
         self._gate = Gate(1, is_open=False)
         self._barred: Callable[[], Exception] | None = None
-        self._rejections: dict[Role, _Rejection] = {}
         self._overlooked_a_rejection = False
         self._list_limit = MAX_LIST_ITEMS
         self._failures = 0
@@ -83,6 +73,14 @@ class Meter:
         return printable(self.record.name)
 
     @property
+    def family(self) -> Family:
+        return self.access.family
+
+    @property
+    def wired(self) -> WiredSettings | None:
+        return self.access.wired
+
+    @property
     def link(self) -> Link | None:
         return self._association.channel.link if self._association else None
 
@@ -92,26 +90,21 @@ class Meter:
             return 1
         return min(self.family.max_list_items, self._list_limit)
 
-    @property
-    def association_errors(self) -> AssociationError:
-        errors = AssociationError(0)
-        for rejection in self._rejections.values():
-            errors |= AssociationError.REJECTED
-            if rejection.until > asyncio.get_running_loop().time():
-                errors |= AssociationError.FATAL
-        return errors
-
     def attach(self, association: Association | None) -> None:
         """Gives the meter its link, or takes it away. Waiting requests go on waiting."""
         self._association = association
         if association:
-            self.wired = association.channel.link.wired
-            clients = (self.family.client(role, self.record.name, self.wired) for role in Role)
-            association.name = self.record.name
-            association.addresses = {client.address for client in clients if client}
+            association.name, association.access = self.record.name, self.access
             self.history.absorb(association.channel.history)
             association.channel.history = self.history
             self._barred, self._failures = None, 0
+        self._update_gate()
+
+    def abandon_association(self, lapse: float) -> None:
+        """Leaves the meter alone for so many seconds, in which it drops the association by itself."""
+        if self._association:
+            self._association.forget()
+        self.history.keep_quiet_until(asyncio.get_running_loop().time() + lapse)
         self._update_gate()
 
     def bar(self, error: Callable[[], Exception]) -> None:
@@ -120,7 +113,7 @@ class Meter:
         self._update_gate()
 
     def forget_refusals(self) -> None:
-        self._rejections.clear()
+        self.access.forget_refusals()
         self._list_limit, self._failures = MAX_LIST_ITEMS, 0
         self._update_gate()
 
@@ -171,12 +164,12 @@ class Meter:
     def _client(self, role: Role) -> Client:
         if self._barred:
             raise self._barred()
-        rejection = self._rejections.get(role)
-        if rejection and rejection.until > asyncio.get_running_loop().time():
-            raise HandshakeFailed(rejection.reason)
-        client = self.family.client(role, self.record.name, self.wired)
+        client = self.access.client(role)
         if client is None:
             raise Inaccessible(f"the family {self.family.name} has no {role} client")
+        if reason := self.access.hold(role):
+            self.access.report_hold(role, reason)
+            raise HandshakeFailed(reason)
         return client
 
     def _hurry_commands(self, origin: object) -> None:
@@ -239,6 +232,8 @@ class Meter:
                 # The link has turned out to be stale, so it may have been another meter that refused.
                 self._overlooked_a_rejection = True
                 return None
+            if client is not self.access.client(job.role):
+                return None  # its credentials were written anew meanwhile
             raise self._note_rejection(job.role, rejected) from None
         self._failures, self._overlooked_a_rejection = 0, False
         return refusal
@@ -248,25 +243,21 @@ class Meter:
         try:
             return await self._send_part(job, association, client)
         except Rejected as rejected:
-            if rejected.credentials and not self.wired and client.address != PUBLIC_CLIENT.address:
+            if rejected.cause and not self.wired and client.address != PUBLIC_CLIENT.address:
                 with contextlib.suppress(Silence, NotSent, GaveWay, Rejected, DecodeError, OutOfStep):
                     await association.perform(NAME_REQUEST, PUBLIC_CLIENT, min(job.line_priority, Priority.REQUESTED))
             raise
 
     def _note_rejection(self, role: Role, rejected: Rejected) -> HandshakeFailed:
-        # Meters lock out after a few wrong passwords, so a password that was refused is not tried again unasked.
-        hold = math.inf if rejected.credentials else _HOLD_AFTER_REJECTION if rejected.permanent else 0
-        if role not in self._rejections or hold:
-            log.warning("%s refuses the %s association: %s", self, role, rejected)
-        self._rejections[role] = _Rejection(str(rejected), asyncio.get_running_loop().time() + hold)
         self.history.errors += 1
-        if not hold:
+        if not self.access.note_rejection(role, rejected):
             self._back_off()
         return HandshakeFailed(str(rejected))
 
     async def _send_part(self, job: Job, association: Association, client: Client) -> Refusal | None:
         terms = await association.open(client, job.line_priority)
-        self._rejections.pop(job.role, None)
+        if not association.was_used:
+            self.access.note_success(job.role)
         if job.role is self.family.collect_as:
             self.record.conformance, self.record.max_pdu = int(terms.conformance), terms.max_pdu
         part = job.next_part(terms, min(self.family.max_list_items, self._list_limit))

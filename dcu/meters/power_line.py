@@ -1,6 +1,7 @@
 """Links to the meters on the power line."""
 
-from dcu.events import EventLog, Reason
+from dcu.events.log import EventLog
+from dcu.events.reasons import Reason
 from dcu.meters.gate import Gate
 from dcu.meters.link import Link, LinkWatcher, Medium
 from plc.modem import Datagram, Modem, Node, Position

@@ -5,11 +5,15 @@ import logging
 
 from dcu.clock import Clock
 from dcu.config.settings import Settings, WiredSettings
-from dcu.events import EventLog, Reason
+from dcu.events.log import EventLog
+from dcu.events.reasons import Reason
+from dcu.meters.access import Access
 from dcu.meters.families import Families
 from dcu.meters.link import Link, Medium
 from dcu.meters.meter import Deleted, Inaccessible, Meter
 from dcu.meters.power_line import mac_location
+from dcu.security.credentials import Role
+from dcu.security.keyring import Keyring
 from dcu.store import meters as table
 from dcu.store.database import Database
 from dcu.store.meters import MeterRecord
@@ -24,9 +28,23 @@ class Full(Exception):
 
 
 class Registry:
-    def __init__(self, settings: Settings, families: Families, database: Database, events: EventLog, clock: Clock):
+    def __init__(
+        self,
+        settings: Settings,
+        families: Families,
+        keyring: Keyring,
+        database: Database,
+        events: EventLog,
+        clock: Clock,
+    ) -> None:
+        self._keyring = keyring
         self._families = families
-        self.client_addresses = {c.address for family in families.by_name.values() for c in family.clients.values()}
+        self.client_addresses = {
+            rule.address
+            for family in families.by_name.values()
+            for role, rule in family.clients.items()
+            if role is not Role.BROADCAST
+        }
         self._database = database
         self._events = events
         self._clock = clock
@@ -90,7 +108,7 @@ class Registry:
             former.record.serial = b""  # its modem has moved to this meter, so it must not be known by it again
             self.save(former)
         self._by_location[link.location] = meter
-        meter.family = self._families.of(record.name, link.wired)
+        meter.access.place(self._families.of(record.name, link.wired), link.wired)
         if moved and record.present:
             self.note_change(meter)
 
@@ -132,6 +150,6 @@ class Registry:
         return record
 
     def _add(self, record: MeterRecord, wired: WiredSettings | None) -> Meter:
-        meter = Meter(record, self._families.of(record.name, wired), wired)
+        meter = Meter(record, Access(record, self._families.of(record.name, wired), wired, self._keyring, self._events))
         self._by_id[record.device_id] = self._by_name[record.name] = meter
         return meter

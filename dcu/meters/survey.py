@@ -4,15 +4,16 @@ import contextlib
 
 from dcu.clock import Clock
 from dcu.dlms import axdr
-from dcu.dlms.client import OutOfStep, Rejected
+from dcu.dlms.client import OutOfStep
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import INTEGERS, TypeMismatch
 from dcu.dlms.errors import Refusal
+from dcu.dlms.greeting import Rejected
 from dcu.dlms.services import Item, Response, code_name
 from dcu.meters.association import NAME_REQUEST, Association
 from dcu.meters.channel import Silence
-from dcu.meters.families import Client
+from dcu.meters.client import Client
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
 from dcu.meters.reading import read_with_clock
@@ -48,7 +49,7 @@ async def read_name(association: Association, client: Client) -> bytes:
     try:
         return _name_in(await association.perform(NAME_REQUEST, client, Priority.IDENTIFICATION))
     except Rejected as error:
-        raise Unidentified(f"it refuses client {client.address}: {error}", credentials=error.credentials) from None
+        raise Unidentified(f"it refuses client {client.address}: {error}", credentials=bool(error.cause)) from None
     except (Silence, NotSent, OutOfStep):
         raise Unidentified(f"it does not answer client {client.address}") from None
     except DecodeError as error:

@@ -26,13 +26,14 @@ class CachedProfiles:
         self._collector = collector
         self._zone = zone
 
-    def answers(self, meter: Meter, item: Item) -> bool:
+    def answers(self, meter: Meter, item: Item, *, may_add: bool) -> bool:
         """Whether a Get of this is the cache's to answer. A profile without a time column is left to the meter."""
         if item.class_id != ClassId.PROFILE or item.index not in (BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD):
             return False
         profile = self._cache.find(meter.record.device_id, item.obis)
         if profile is None:
-            return not numbers.is_own(item.obis) and len(self._cache.of(meter.record.device_id)) < MAX_PROFILES
+            has_room = len(self._cache.of(meter.record.device_id)) < MAX_PROFILES
+            return may_add and has_room and not numbers.is_own(item.obis)
         layout = self._cache.layout(profile)
         return layout is None or layout.clock is not None
 

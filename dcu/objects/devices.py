@@ -1,48 +1,56 @@
 """Routes a request to whoever answers it: the concentrator's own objects, the cache, or a meter."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from dcu.dlms.cosem import CosemObject, ObjectTable
 from dcu.dlms.errors import Refusal
-from dcu.dlms.services import HIGH_PRIORITY, MAX_MESSAGE, Code, Request, Response, Result, Service
-from dcu.meters.families import Role
-from dcu.meters.fleet import Fleet
+from dcu.dlms.services import HIGH_PRIORITY, MAX_MESSAGE, Code, Item, Request, Response, Result, Service, code_name
+from dcu.events.log import EventLog
+from dcu.events.reasons import Incident, Reason
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.objects import numbers
 from dcu.objects.cached_profiles import CachedProfiles
-from dcu.objects.concentrator import Statistics
-from dcu.objects.meter_information import meter_information
 from dcu.objects.session import SessionSettings, session_objects
 from dcu.profiles.queries import NotCachedYet
+from dcu.security.credentials import Role
 
 _NO_ROOM = Result(Code.OTHER_REASON)
+_ITEMS_NAMED = 8
 
 
 class Devices:
     def __init__(
         self,
-        shared: Iterable[CosemObject],
-        statistics: Statistics,
+        own: Callable[[str], Iterable[CosemObject]],
+        about: Callable[[Meter, str], Iterable[CosemObject]],
         registry: Registry,
-        fleet: Fleet,
         profiles: CachedProfiles,
+        events: EventLog,
     ) -> None:
-        self._shared = list(shared)
-        self.statistics = statistics
+        """`own` gives the concentrator's objects, and `about` those about a meter. Both are told who is asking."""
+        self._own = own
+        self._about = about
         self._registry = registry
-        self._fleet = fleet
         self._profiles = profiles
+        self._events = events
 
     def concentrator(self, settings: SessionSettings) -> ObjectTable:
         """Device 0 as one session sees it."""
-        return ObjectTable([*self._shared, *session_objects(settings)])
+        return ObjectTable([*self._own(str(settings.peer)), *session_objects(settings)])
 
     def meter(self, device_id: int) -> Meter | None:
         return self._registry.get(device_id)
+
+    async def ask_concentrator(self, table: ObjectTable, request: Request, settings: SessionSettings) -> Response:
+        def permits(item: Item) -> bool:
+            is_own_setting = request.service is Service.SET and numbers.is_of_session(item.obis)
+            return is_own_setting or self._permits(settings, request.service, item, numbers.CONCENTRATOR)
+
+        return await _ask(table, request, permits)
 
     async def ask_meter(
         self, meter: Meter, request: Request, settings: SessionSettings, origin: object
@@ -51,33 +59,55 @@ class Devices:
 
         Raises NotCachedYet, and what Meter.request raises.
         """
+        if not self._permits(settings, request.service, request.items[0], meter.record.device_id):
+            return request.failed(Code.READ_WRITE_DENIED)
         results = await self._from_cache(meter, request, settings) if request.service is Service.GET else {}
         rest = {position: item for position, item in enumerate(request.items) if position not in results}
         ours = {position: item for position, item in rest.items() if numbers.is_own(item.obis)}
         if theirs := {position: item for position, item in rest.items() if position not in ours}:
             part = replace(request, items=tuple(theirs.values()))
-            priority = Priority.URGENT if request.invoke & HIGH_PRIORITY else Priority.REQUESTED
-            answer = await meter.request(part, Role(numbers.ROLES[settings.client]), priority, origin)
+            answer = await self._relay(meter, part, settings, origin)
             if len(theirs) == len(request.items):
                 return answer
             answer = part.failed(Code.OTHER_REASON) if isinstance(answer, Refusal) else answer
             results.update(zip(theirs, answer.results, strict=True))
         if ours:
-            information = meter_information(meter, self._fleet, self._profiles)
-            table = ObjectTable([information, self._profiles.listing(meter)])
-            results.update(
-                zip(ours, (await ask(table, replace(request, items=tuple(ours.values())))).results, strict=True)
-            )
+            table = ObjectTable(self._about(meter, str(settings.peer)))
+            answer = await _ask(table, replace(request, items=tuple(ours.values())), lambda _: True)
+            results.update(zip(ours, answer.results, strict=True))
         room, fitting = MAX_MESSAGE, []
         for _, result in sorted(results.items()):
             room -= len(result.data or b"")
             fitting.append(result if room >= 0 else _NO_ROOM)
         return request.answered(*fitting)
 
+    def _permits(self, settings: SessionSettings, service: Service, item: Item, device_id: int) -> bool:
+        peer = settings.peer
+        if service is Service.GET or peer.may_change:
+            return True
+        text = f"{peer} is read-only, and tried {service.name.lower()} {item} of device {device_id}"
+        self._events.incident(Incident.PERMISSION_DENIED, text, source=peer)
+        return False
+
+    async def _relay(
+        self, meter: Meter, request: Request, settings: SessionSettings, origin: object
+    ) -> Response | Refusal:
+        priority = Priority.URGENT if request.invoke & HIGH_PRIORITY else Priority.REQUESTED
+        answer = None
+        try:
+            answer = await meter.request(request, Role(numbers.ROLES[settings.client]), priority, origin)
+        finally:
+            if request.service is not Service.GET:
+                status, text = _account(request, answer)
+                comment = f"{settings.peer}: {meter}: {text}".encode()
+                self._events.record(Reason.COMMAND, status, comment, device_id=meter.record.device_id)
+        return answer
+
     async def _from_cache(self, meter: Meter, request: Request, settings: SessionSettings) -> dict[int, Result]:
         results, room, later = {}, MAX_MESSAGE, False
         for position, item in enumerate(request.items):
-            if (settings.cache or numbers.is_own(item.obis)) and self._profiles.answers(meter, item):
+            wanted = settings.cache or numbers.is_own(item.obis)
+            if wanted and self._profiles.answers(meter, item, may_add=settings.peer.may_change):
                 try:
                     result = await self._profiles.get(meter, item, settings.row_limit) if room >= 0 else _NO_ROOM
                 except NotCachedYet:
@@ -90,14 +120,29 @@ class Devices:
         return results
 
 
-async def ask(table: ObjectTable, request: Request) -> Response:
+def _account(request: Request, answer: Response | Refusal | None) -> tuple[int, str]:
+    """The status and the words for a command. Its values stay out, since they may be secrets."""
+    if isinstance(answer, Response):
+        outcomes = [code_name(result.code) for result in answer.results]
+        status = int(all(result.code == Code.SUCCESS for result in answer.results))
+    else:
+        outcomes, status = [str(answer or "no answer")] * len(request.items), 0 if answer else -1
+    named = [f"{item} ({outcome})" for item, outcome in zip(request.items[:_ITEMS_NAMED], outcomes, strict=False)]
+    more = f" and {len(outcomes) - len(named)} more" if len(outcomes) > len(named) else ""
+    return status, f"{request.service.name.lower()} {', '.join(named)}{more}"
+
+
+async def _ask(table: ObjectTable, request: Request, permits: Callable[[Item], bool]) -> Response:
     """Items past the size limit of a reply are not carried out, and fail with other-reason."""
     results: list[Result] = []
     room = MAX_MESSAGE
     for item in request.items:
         if results:
             await asyncio.sleep(0)  # a long list must not hold up other sessions
-        result = await table.answer_async(request.service, item) if room >= 0 else _NO_ROOM
+        if not permits(item):
+            result = Result(Code.READ_WRITE_DENIED)
+        else:
+            result = await table.answer_async(request.service, item) if room >= 0 else _NO_ROOM
         room -= len(result.data or b"")
         results.append(result if room >= 0 else _NO_ROOM)
     return request.answered(*results)

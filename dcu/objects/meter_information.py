@@ -4,9 +4,10 @@ import zlib
 from collections.abc import Awaitable, Callable
 
 from dcu.dlms import axdr
-from dcu.dlms.cosem import AccessError, CosemObject, constant
+from dcu.dlms.cosem import AccessError, CosemObject, Outcome, constant
 from dcu.dlms.data import Data, i32, octets, structure, u32
 from dcu.dlms.services import Code
+from dcu.events.log import EventLog
 from dcu.meters.fleet import Fleet
 from dcu.meters.link import Link
 from dcu.meters.meter import Meter
@@ -17,7 +18,14 @@ from dcu.objects.numbers import OwnClass
 from plc.modem import NotSent
 
 
-def meter_information(meter: Meter, fleet: Fleet, profiles: CachedProfiles) -> CosemObject:
+def meter_information(meter: Meter, fleet: Fleet, profiles: CachedProfiles, events: EventLog, who: str) -> CosemObject:
+    def audited(what: str, method: Callable[[Data], Outcome]) -> Callable[[Data], Outcome]:
+        def call(argument: Data) -> Outcome:
+            events.audit(who, f"{meter}: ordered to {what}", meter.record.device_id)
+            return method(argument)
+
+        return call
+
     async def delete(_: Data) -> None:
         fleet.delete(meter)
         await delete_profiles(_)
@@ -54,10 +62,10 @@ def meter_information(meter: Meter, fleet: Fleet, profiles: CachedProfiles) -> C
         numbers.METER_INFORMATION,
         {index: constant(value) for index, value in values.items()},
         {
-            1: lambda _: fleet.identify_again(meter),
-            2: delete,
-            3: delete_profiles,
-            4: lambda _: on_link(lambda link: link.unregister()),
-            5: lambda _: on_link(lambda link: link.disconnect()),
+            1: audited("identify it again", lambda _: fleet.identify_again(meter)),
+            2: audited("delete it", delete),
+            3: audited("delete its profiles", delete_profiles),
+            4: audited("unregister it", lambda _: on_link(lambda link: link.unregister())),
+            5: audited("close its connection", lambda _: on_link(lambda link: link.disconnect())),
         },
     )

@@ -12,9 +12,10 @@ from dcu.meters.link import Medium
 from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.objects import numbers
+from dcu.objects.associations import error_flags
 from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.common import U32_MAX, U64_MAX, date_time, parameters
-from dcu.objects.numbers import AssociationFlag, Field, OwnClass
+from dcu.objects.numbers import Field, OwnClass
 
 _ALL_FIELDS = (1 << len(Field)) - 1
 _LOAD_PROFILE = Obis(1, 0, 99, 1, 0)
@@ -41,7 +42,7 @@ _FIELDS: dict[Field, Callable[[Meter], Data]] = {
     Field.CLOCK_OFFSET: lambda meter: i32(meter.record.clock_offset),
     Field.PHASE: lambda _: u8(0),  # unknown
     Field.UPDATE_STATUS: lambda _: i32(0),  # no update has failed
-    Field.ASSOCIATION_ERRORS: lambda meter: u32(sum(AssociationFlag[str(e.name)] for e in meter.association_errors)),
+    Field.ASSOCIATION_ERRORS: lambda meter: error_flags(meter, *meter.family.clients),
 }
 
 

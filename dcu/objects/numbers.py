@@ -14,6 +14,10 @@ def is_own(obis: Obis) -> bool:
     return (obis.a, obis.b) == (0, 100)
 
 
+def is_of_session(obis: Obis) -> bool:
+    return is_own(obis) and obis.c in (SESSION_CACHE.c, SESSION_CLIENT.c)
+
+
 CONCENTRATOR = 0
 """Its device id."""
 
@@ -24,16 +28,27 @@ class OwnClass(IntEnum):
     STATISTICS = 40002
     FIRMWARE = 40101
     METER_INFORMATION = 40102
+    RUN_INFORMATION = 40103
     PROFILES = 40160
+    ASSOCIATION = 40199
 
 
 METER_LIST = _own(0, 0, 0)
 FIRMWARE = _own(0, 0, 1)
+RUN_INFORMATION = _own(0, 0, 2)
 EVENT_LIST = _own(0, 0, 3)
 STATISTICS = _own(0, 0, 5)
 STATUS_FLAGS = _own(0, 99, 0)
 METER_INFORMATION = _own(64, 0, 0)
 PROFILES = _own(160, 0, 1)
+
+# The last number of these four is the association's.
+ASSOCIATION = _own(65, 0, 0)
+COUNTER_SENT = _own(66, 0, 0)
+COUNTER_BROADCAST = _own(66, 1, 0)  # provisional
+COUNTER_RECEIVED = _own(66, 128, 0)  # provisional
+ASSOCIATIONS = {"reading": 2, "management": 3, "firmware": 4, "broadcast": 6}  # 2 and 6 are provisional
+ROTATIONS = {"": 0, "waiting": 1, "failed": 2}  # our own
 
 SESSION_CACHE = _own(32, 0, 0)
 SESSION_NOTIFICATIONS = _own(32, 0, 1)
@@ -50,16 +65,31 @@ ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
 """A session's client address names a role, which each meter family maps to an address of its own."""
 
 MEDIA = {"prime": 0, "rs485": 1, "tcp": 2, "g3": 3}  # provisional
-REASONS = {"start": 0, "meter_state": 4, "modem": 166, "meter_clock": 167, "push": 255}  # provisional, but for 255
+REASONS = {  # provisional, but for 1, 160 and 255
+    "start": 0,
+    "restart": 1,
+    "meter_state": 4,
+    "connection": 160,
+    "configuration": 162,
+    "modem": 166,
+    "meter_clock": 167,
+    "security": 168,
+    "meter_alarm": 169,
+    "command": 170,
+    "push": 255,
+}
 
 
-class Origin(IntEnum):  # provisional
-    LOCAL = 0
-    REMOTE_PLAIN = 1
+class Origin(IntEnum):
+    LOCAL = 0  # provisional
+    REMOTE_PLAIN = 1  # provisional
+    REMOTE_TLS = 2
 
 
-class Group(IntEnum):  # provisional
-    PLAIN = 1
+class Group(IntEnum):
+    PLAIN = 1  # provisional
+    TLS = 2
+    READ_ONLY = 3
 
 
 class StatusFlag(IntFlag):  # provisional
@@ -71,6 +101,9 @@ class StatusFlag(IntFlag):  # provisional
 class AssociationFlag(IntFlag):  # provisional
     FATAL = 1 << 0
     REJECTED = 1 << 1
+    HLS = 1 << 2
+    DECIPHERING = 1 << 3
+    COUNTER = 1 << 4
 
 
 class Field(IntEnum):  # provisional

@@ -2,17 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dcu.dlms.cosem import Attribute, ClassId, CosemObject, constant
-from dcu.dlms.data import Data, TypeMismatch, boolean, octets, u8, u32
+from dcu.dlms.data import Data, TypeMismatch, boolean, octets, printable, u8, u32
 from dcu.objects import numbers
 from dcu.objects.common import U32_MAX
 from dcu.objects.numbers import Group, Origin
 
 
+class Peer(NamedTuple):
+    address: str
+    origin: Origin
+    common_name: bytes = b""
+    group: Group = Group.PLAIN
+
+    @property
+    def may_change(self) -> bool:
+        return self.group is not Group.READ_ONLY
+
+    def __str__(self) -> str:
+        name = printable(self.common_name).replace("\\x5c", "/")
+        return f"DCSAP {name} at {self.address}" if name else f"DCSAP {self.address}"
+
+
 @dataclass(slots=True)
 class SessionSettings:
-    origin: Origin
+    peer: Peer
     cache: bool = True
     notifications: bool = False
     client: int = 1
@@ -33,9 +49,9 @@ def session_objects(settings: SessionSettings) -> list[CosemObject]:
     values = {
         numbers.SESSION_CACHE: setting("cache", boolean, Data.as_bool),
         numbers.SESSION_NOTIFICATIONS: setting("notifications", boolean, Data.as_bool),
-        numbers.SESSION_ORIGIN: constant(u8(settings.origin)),
-        numbers.SESSION_COMMON_NAME: constant(octets(b"")),
-        numbers.SESSION_GROUP: constant(u8(Group.PLAIN)),
+        numbers.SESSION_ORIGIN: constant(u8(settings.peer.origin)),
+        numbers.SESSION_COMMON_NAME: constant(octets(settings.peer.common_name)),
+        numbers.SESSION_GROUP: constant(u8(settings.peer.group)),
         numbers.SESSION_CLIENT: setting("client", u8, _client_address),
         numbers.SESSION_TIMEOUT: setting("timeout", u32, lambda data: data.as_int(1, numbers.LONGEST_TIMEOUT)),
         numbers.SESSION_ROW_LIMIT: setting("row_limit", u32, lambda data: data.as_int(0, U32_MAX)),

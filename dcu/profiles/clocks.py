@@ -14,14 +14,16 @@ from dcu.dlms.data import i16, octets
 from dcu.dlms.errors import Refusal
 from dcu.dlms.services import Code, Request, Service, code_name
 from dcu.dlms.timestamp import DateTime
-from dcu.events import EventLog, Reason
-from dcu.meters.association import NAME_REQUEST, OutcomeUnknown
-from dcu.meters.families import Role
+from dcu.events.log import EventLog
+from dcu.events.reasons import Reason
+from dcu.meters.association import NAME_REQUEST
+from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
 from dcu.meters.reading import ClockReading, read_with_clock
 from dcu.meters.registry import Registry
 from dcu.profiles.bounds import meter_zone
+from dcu.security.credentials import Role
 
 log = logging.getLogger(__name__)
 

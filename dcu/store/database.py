@@ -102,6 +102,10 @@ class Database(Reader):
         self._deferred[key] = change
         self._commit_within(within)
 
+    def withdraw(self, key: Hashable) -> None:
+        """Drops a change that still waits."""
+        self._deferred.pop(key, None)
+
     def is_pending(self, key: Hashable) -> bool:
         return key in self._deferred or key in self._committing
 
@@ -193,6 +197,7 @@ def _migrate(connection: sqlite3.Connection, path: Path) -> None:
         raise StoreError(f"{path} was written by a newer version of dcu-gateway; install that version again")
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")  # in WAL mode anything less loses commits when power fails
+    connection.execute("PRAGMA secure_delete = FAST")  # a key that is replaced does not linger in its page
     for number, script in enumerate(MIGRATIONS[version:], version + 1):
         connection.executescript(
             f"BEGIN; {script} PRAGMA user_version = {number}; PRAGMA application_id = {APPLICATION_ID}; COMMIT;"

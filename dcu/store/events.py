@@ -1,6 +1,7 @@
 """The events table."""
 
-import sqlite3
+import json
+from collections.abc import Collection
 from typing import NamedTuple
 
 from dcu.store.database import Database
@@ -8,6 +9,7 @@ from dcu.store.database import Database
 
 class EventRecord(NamedTuple):
     seq: int
+    """0 for an event that is not on the list."""
     time: int
     device_id: int
     reason: str
@@ -17,22 +19,44 @@ class EventRecord(NamedTuple):
     comment: bytes
 
 
-def last_seq(database: Database) -> int:
-    return int(database.query("SELECT coalesce(max(seq), 0) FROM events")[0][0])
+class Filter(NamedTuple):
+    first: int = 0
+    """Where the walk starts, itself included; 0 for the end of the list."""
+    backward: bool = False
+    device_id: int | None = None
+    reasons: Collection[str] | None = None
+
+
+def index(database: Database) -> list[tuple[int, str]]:
+    return database.query("SELECT seq, reason FROM events ORDER BY seq")
 
 
 def count(database: Database) -> int:
     return int(database.query("SELECT count(*) FROM events")[0][0])
 
 
-def after(database: Database, seq: int) -> list[EventRecord]:
-    return [EventRecord(*row) for row in database.query("SELECT * FROM events WHERE seq > ? ORDER BY seq", [seq])]
+def select(database: Database, wanted: Filter, most: int) -> list[EventRecord]:
+    comparison, order = ("<=", "DESC") if wanted.backward else (">=", "ASC")
+    rows = database.query(
+        f"""SELECT * FROM events WHERE seq {comparison} :first AND (:device IS NULL OR device_id = :device)
+        AND (:reasons IS NULL OR reason IN (SELECT value FROM json_each(:reasons))) ORDER BY seq {order} LIMIT :most""",
+        {
+            "first": min(wanted.first or wanted.backward * 2**63, 2**63 - 1),
+            "device": wanted.device_id,
+            "reasons": None if wanted.reasons is None else json.dumps(list(wanted.reasons)),
+            "most": most,
+        },
+    )
+    return [EventRecord(*row) for row in rows]
 
 
-def append(database: Database, event: EventRecord, capacity: int) -> None:
-    def change(connection: sqlite3.Connection) -> None:
-        connection.execute("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", event)
-        connection.execute("DELETE FROM events WHERE seq <= ?", [event.seq - capacity])
+def append(database: Database, event: EventRecord, within: float) -> None:
+    sql = "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)"
+    database.defer(("event", event.seq), lambda connection: connection.execute(sql, event), within)
 
-    # While the disk fails, a newer event takes the place of the one that it would push out anyway.
-    database.defer(("event", event.seq % capacity), change)
+
+def remove_oldest(database: Database, reason: str, seq: int, within: float) -> None:
+    """While the disk fails, this also keeps the events that wait for it within the list's capacity."""
+    sql = "DELETE FROM events WHERE seq <= ? AND reason = ?"
+    database.withdraw(("event", seq))
+    database.defer(("oldest event", reason), lambda connection: connection.execute(sql, [seq, reason]), within)

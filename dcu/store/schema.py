@@ -58,5 +58,20 @@ MIGRATIONS = [
         data BLOB NOT NULL,
         comment BLOB NOT NULL
     );
+    CREATE TABLE named_values (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+    CREATE TABLE associations (
+        name BLOB NOT NULL,
+        role TEXT NOT NULL,
+        state TEXT NOT NULL,
+        PRIMARY KEY (name, role)
+    ) WITHOUT ROWID;
+    CREATE TABLE secrets (
+        owner BLOB NOT NULL,
+        kind TEXT NOT NULL,
+        sealed BLOB NOT NULL,
+        PRIMARY KEY (owner, kind)
+    ) WITHOUT ROWID;
+    -- No frame counter above the reserved one has been sent under the key with this fingerprint.
+    CREATE TABLE counters (fingerprint BLOB PRIMARY KEY, reserved INTEGER NOT NULL) WITHOUT ROWID;
     """,
 ]

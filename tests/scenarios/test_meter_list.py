@@ -3,6 +3,7 @@
 import asyncio
 
 from dcu.dlms.data import Type, u64
+from dcu.dlms.initiate import USUAL_CONFORMANCE
 from dcu.dlms.timestamp import DateTime
 from tests.support.collection import profile_range
 from tests.support.hes import INFORMATION, METER_LIST, NAME
@@ -128,7 +129,7 @@ async def test_dcsap30_meter_information(site):
         assert (part[5].type, part[5].value) == (Type.OCTETS, await hes.read(device_id, NAME))
         assert part[5].value == (await hes.meters())[meter.name].name
         assert part[6].value == list_limit
-        assert part[7].value == meter.policies[1].offer.conformance
+        assert part[7].value == meter.policies[1].offer.conformance & USUAL_CONFORMANCE
         assert part[8].value == await hes.read(device_id, "18/0-0:44.0.0/2")
         assert part[9].value == pdu
         assert part[10].type is Type.I32

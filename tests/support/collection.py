@@ -93,4 +93,4 @@ async def assert_cache_equals_meters(site, meters=None, until=math.inf):
 def buffer_requests(site, meter, obis=LOAD):
     """The Gets of a profile's buffer that the sniffer saw."""
     descriptor = b"\x00\x07" + bytes(Obis.parse(obis.split("/")[1])) + b"\x02"
-    return [request for request in site.sent_to(meter) if descriptor in request]
+    return [request for request in site.sent_to(meter) if descriptor in site.clear_text(meter, request)]

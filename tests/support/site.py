@@ -6,8 +6,12 @@ import re
 import shutil
 from unittest import mock
 
+from dcu.cli import keys
 from dcu.cli.daemon import running
 from dcu.config import settings, toml
+from dcu.dlms import apdu
+from dcu.dlms.acse import AssociationRequest
+from dcu.dlms.ciphering import TAGS, Ciphered
 from dcu.dlms.data import boolean
 from dcu.lab.substation import Plan, Substation
 from dcu.store.database import Database
@@ -38,15 +42,15 @@ class Site:
         self.clock = VirtualClock()
         self.sniffed = []
         self.zone = "Europe/Warsaw"
-        self.lab = self.daemon = None
+        self.lab = self.daemon = self.title = None
         self._daemon_stack = contextlib.AsyncExitStack()
         self._sessions = []
 
-    def build(self, meters=2, days=3, timing=None, seed=1, family="energa"):
+    def build(self, meters=2, days=3, timing=None, seed=1, family="energa", secured=0):
         """The substation, not yet switched on."""
-        plan = Plan(meters, int(self.clock.now()) - days * 86400, seed, family)
+        plan = Plan(meters, int(self.clock.now()) - days * 86400, seed, family, secured=secured)
         self.lab = Substation(self.folder, plan, timing or Timing(), self.clock)
-        self.lab.line.taps.append(self.sniffed.append)
+        self.lab.line.taps += [self.sniffed.append, self._note_title]
         return self.lab.households
 
     async def start(self, meters=2, **configuration):
@@ -65,6 +69,7 @@ class Site:
         collection="default_tasks = false",
         clock="",
         extra="",
+        with_keys=True,
     ):
         """By default no tasks run, so that the line carries little but what the test sends."""
         if wired is None:
@@ -75,6 +80,8 @@ class Site:
                 zone=self.zone, modem=modem, wired=wired, dcsap=dcsap, collection=collection, clock=clock, extra=extra
             )
         )
+        if with_keys and self.lab and self.lab.key_list:
+            await keys.fill_gaps(settings.load(path), self.clock, self.lab.key_list.encode())
         self.daemon = await self._daemon_stack.enter_async_context(running(settings.load(path), self.clock))
 
     async def stop_daemon(self):
@@ -85,7 +92,7 @@ class Site:
     async def stop_dead(self):
         """As by a power cut: only what was on disk at this moment remains."""
         state, copy = self.folder / "state", self.folder / "at-the-crash"
-        shutil.copytree(state, copy)
+        shutil.copytree(state, copy, ignore=shutil.ignore_patterns("*.sock"))
         await self.stop_daemon()
         shutil.rmtree(state)
         copy.rename(state)
@@ -141,6 +148,19 @@ class Site:
 
     def sent_by(self, meter):
         return self._data(meter, uplink=True)
+
+    def clear_text(self, meter, payload, uplink=False):
+        """What a sniffer with the meter's present global keys makes of an APDU."""
+        if payload[0] in TAGS:
+            for security in meter.model.securities.values():
+                keys, title = security.setup.keys, security.setup.title if uplink else self.title
+                if plain := Ciphered.decode(payload).open(keys.encryption, keys.authentication, title):
+                    return plain
+        return payload
+
+    def _note_title(self, packet):
+        if packet.datagram and not packet.uplink and packet.datagram.payload[0] == AssociationRequest.TAG:
+            self.title = apdu.decode(packet.datagram.payload).system_title or self.title
 
     def _data(self, meter, uplink):
         return [p.datagram.payload for p in self.sniffed if (p.kind, p.mac, p.uplink) == (Kind.DATA, meter.mac, uplink)]

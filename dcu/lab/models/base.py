@@ -6,17 +6,29 @@ from datetime import tzinfo
 from functools import partial
 from typing import ClassVar
 
-from dcu.dlms.cosem import CLOCK_TIME, DEVICE_NAME, Attribute, ClassId, CosemObject, Outcome, constant
+from dcu.dlms.ciphering import Protection
+from dcu.dlms.cosem import (
+    CLOCK_TIME,
+    CURRENT_ASSOCIATION,
+    DEVICE_NAME,
+    Attribute,
+    ClassId,
+    CosemObject,
+    Outcome,
+    constant,
+)
 from dcu.dlms.data import Data, boolean, enum, i16, octets, u8, u16, u32
+from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import Column
-from dcu.dlms.server import Policy
 from dcu.dlms.services import Item, Service
 from dcu.dlms.timestamp import DateTime, DeviationSign
 from dcu.dlms.units import ScalerUnit
 from dcu.lab.happenings import Happening
 from dcu.lab.instrument import Instrument, Quantity, RowStatus
 from dcu.lab.profile import DAY, Habits, Profile
+from dcu.lab.pushes import Alarm
+from dcu.lab.security import Security
 from dcu.lab.supply import IMPORT_POWER, Limiter
 from dcu.lab.tariffs import TARIFFS
 
@@ -57,6 +69,12 @@ class Model(ABC):
         Happening.CLOCK_SET_TO: (0, 5),
         Happening.CALENDAR_ACTIVATED: (0, 9),
         Happening.PROFILE_CLEARED: (0, 254),
+        Happening.KEYS_CHANGED: (0, 48),
+        Happening.COVER_OPENED: (1, 40),
+        Happening.COVER_CLOSED: (1, 41),
+        Happening.AUTHENTICATION_FAILED: (1, 46),
+        Happening.DECIPHERING_FAILED: (1, 49),
+        Happening.REPLAY: (1, 50),
         Happening.RELAY_READY: (2, 59),
         Happening.REMOTE_DISCONNECT: (2, 62),
         Happening.REMOTE_CONNECT: (2, 63),
@@ -70,10 +88,19 @@ class Model(ABC):
         self.logs: dict[int, Profile] = {}
         self._can_capture = can_capture
         instrument.record, instrument.fills_in = self.record, self.fills_in
+        self.securities = self.security_setups()
 
     @staticmethod
     @abstractmethod
     def name_for(number: int) -> str: ...
+
+    @abstractmethod
+    def security_setups(self) -> dict[int, Security]:
+        """By client address."""
+
+    @abstractmethod
+    def cover_alarm(self, number: int) -> Alarm:
+        """`number` counts the meter's alarms."""
 
     @abstractmethod
     def policies(self) -> dict[int, Policy]:
@@ -111,6 +138,18 @@ class Model(ABC):
         time = Attribute(lambda: instrument.clock.stamp(instrument.meter_time), self.set_time)
         zone = DateTime.at(_MID_JANUARY, self.zone, self.sign or DeviationSign.STANDARD).deviation or 0
         return CosemObject(ClassId.CLOCK, CLOCK_TIME.obis, {2: time, 3: constant(i16(zone))}, self.clock_methods())
+
+    def _security(self, role: str, setup: str, counter: str, required: Protection = Protection.BOTH) -> Security:
+        on_new_keys = partial(self.record, Happening.KEYS_CHANGED)
+        return Security(self.name, role, Obis.parse(setup), Obis.parse(counter), required, on_new_keys)
+
+    def _stamp(self) -> bytes:
+        return self.instrument.clock.stamp(self.instrument.meter_time).as_bytes()
+
+    def _is_public(self, item: Item) -> bool:
+        """What a client must know before it can open a secured association."""
+        counters = (security.counter for security in self.securities.values())
+        return item.obis in (DEVICE_NAME.obis, CURRENT_ASSOCIATION, *counters)
 
     def _texts(self, firmware: Obis, version: str) -> list[CosemObject]:
         texts = {DEVICE_NAME.obis: self.name, Obis(0, 0, 96, 1, 0): self.name[3:], firmware: version}

@@ -5,14 +5,20 @@ from functools import cached_property
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from dcu.dlms.cosem import CURRENT_ASSOCIATION, DEVICE_NAME, Attribute, ClassId, CosemObject, Outcome
-from dcu.dlms.data import Data, TypeMismatch, octets
+from dcu.dlms import axdr
+from dcu.dlms.ciphering import Protection
+from dcu.dlms.cosem import Attribute, ClassId, CosemObject, Outcome
+from dcu.dlms.data import Data, TypeMismatch, enum, octets
+from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
+from dcu.dlms.notifications import EventNotification
 from dcu.dlms.obis import Obis
-from dcu.dlms.server import Policy
 from dcu.dlms.services import Item, Service
+from dcu.lab.happenings import Happening
 from dcu.lab.models.base import PUBLIC, Model, registers
 from dcu.lab.profile import DAY
+from dcu.lab.pushes import Alarm
+from dcu.lab.security import Security
 
 BALANCING_NAME = "BAL2030000000"
 
@@ -31,7 +37,7 @@ class _Make(NamedTuple):
 
 
 _MAKES = {
-    "SAG": _Make("V2.14", Terms(USUAL_CONFORMANCE, 1024), 16, 192),
+    "SAG": _Make("V2.14", Terms(USUAL_CONFORMANCE | Conformance.GENERAL_PROTECTION, 1024), 16, 192),
     "LAB": _Make("01.07.3", Terms(USUAL_CONFORMANCE, 256), 8, 128),
     "SIM": _Make("R5", Terms(USUAL_CONFORMANCE & ~Conformance.MULTIPLE_REFERENCES, 247), 1, 200),
     "BAL": _Make("3.2.0", Terms(USUAL_CONFORMANCE, 1024), 16, 512),
@@ -40,6 +46,7 @@ _MAKES = {
 
 class Energa(Model):
     zone = ZoneInfo("Europe/Warsaw")
+    protection = Protection.NONE
 
     @staticmethod
     def name_for(number: int) -> str:
@@ -50,16 +57,36 @@ class Energa(Model):
         """The latest messages that the in-home display received."""
         return []
 
+    def security_setups(self) -> dict[int, Security]:
+        return {
+            client: self._security(role, f"0-0:43.0.{number}", f"0-1:43.1.{number}", self.protection)
+            for client, role, number in (
+                (_MANAGEMENT, "management", 3),
+                (_READING, "reading", 2),
+                (_FIRMWARE, "firmware", 4),
+            )
+        }
+
+    def cover_alarm(self, number: int) -> Alarm:
+        log, code = self.event_codes[Happening.COVER_OPENED]
+        item = Item(ClassId.DATA, Obis(0, 0, 96, 11, log), 2, data=axdr.encode(enum(code)))
+        return Alarm(_MANAGEMENT, EventNotification(self._stamp(), item), self.securities[_MANAGEMENT].setup)
+
     def policies(self) -> dict[int, Policy]:
         make = _MAKES[self.name[:3]]
-        private = Policy(make.offer, self.name[-8:].encode(), make.max_items)
+        private = {
+            client: Policy(
+                make.offer, None if security.setup.required else self.name[-8:].encode(), make.max_items, security.setup
+            )
+            for client, security in self.securities.items()
+        }
         public = Policy(Terms(Conformance.GET | Conformance.BLOCK_GET, make.offer.max_pdu))
-        return {PUBLIC: public, _MANAGEMENT: private, _READING: private, _FIRMWARE: private}
+        return {PUBLIC: public, **private}
 
     def permits(self, client: int, service: Service, item: Item) -> bool:
         if client == PUBLIC:
-            return service is Service.GET and item.obis in (DEVICE_NAME.obis, CURRENT_ASSOCIATION)
-        return client == _MANAGEMENT or service is Service.GET
+            return service is Service.GET and self._is_public(item)
+        return client == _MANAGEMENT or service is Service.GET or item.obis == self.securities[client].obis
 
     def identity(self) -> list[CosemObject]:
         make = _MAKES[self.name[:3]]
@@ -75,6 +102,7 @@ class Energa(Model):
             self._profile(Obis(1, 0, 99, 1, 0), [self.status_column, *hourly], 3600, 63 * 24),
             self._profile(Obis(1, 0, 99, 2, 0), [self.status_column, *daily], DAY, 400),
             self._log(0),
+            self._log(1),
         ]
         if self.name == BALANCING_NAME:
             return objects
@@ -90,3 +118,9 @@ class Energa(Model):
         if len(message.as_bytes()) > _LONGEST_MESSAGE:
             raise TypeMismatch("the message is too long")
         self.display[:] = [*self.display[-15:], message.as_bytes()]
+
+
+class SecuredEnerga(Energa):
+    """It takes HLS-GMAC only, with every message authenticated and encrypted."""
+
+    protection = Protection.BOTH

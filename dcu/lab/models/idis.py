@@ -1,20 +1,30 @@
 """A single-phase IDIS meter, as the Romanian distributor DEER specifies it."""
 
+from dataclasses import replace
 from zoneinfo import ZoneInfo
 
-from dcu.dlms.cosem import CURRENT_ASSOCIATION, DEVICE_NAME, AccessError, CosemObject
-from dcu.dlms.data import Data, u32
+from dcu.dlms import axdr
+from dcu.dlms.ciphering import Under
+from dcu.dlms.cosem import AccessError, CosemObject
+from dcu.dlms.data import Data, octets, structure, u32
+from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
+from dcu.dlms.notifications import DataNotification
 from dcu.dlms.obis import Obis
-from dcu.dlms.server import Policy
 from dcu.dlms.services import Code, Item, Service
 from dcu.dlms.timestamp import DeviationSign
 from dcu.dlms.units import ScalerUnit
 from dcu.lab.instrument import Quantity
 from dcu.lab.models.base import PUBLIC, Model, register, registers
 from dcu.lab.profile import DAY, Habits
+from dcu.lab.pushes import Alarm
+from dcu.lab.security import Security
 
-_MANAGEMENT = 1
+_MANAGEMENT, _PRE_ESTABLISHED = 1, 102
+_AUTHENTICATION_KEY = bytes.fromhex("77BF7ABDFB5C0CCE2ECC674A5894C744")
+_BROADCAST_COUNTER = Obis(0, 0, 43, 1, 1)
+_CHECK_VALUES = {Obis(0, 0, 94, 40, 43, 0): Under.GLOBAL, Obis(0, 0, 94, 40, 43, 1): Under.BROADCAST}
+_FRAUD_ALARM = 1 << 13
 _MAX_PDU = 1224
 _TIME_SHIFT_LIMIT = 120
 
@@ -28,18 +38,31 @@ class Idis(Model):
     def name_for(number: int) -> str:
         return f"IDS10207{number:08d}"
 
+    def security_setups(self) -> dict[int, Security]:
+        security = self._security("management", "0-0:43.0.0", "0-0:43.1.0")
+        security.setup.keys = replace(security.setup.keys, authentication=_AUTHENTICATION_KEY)
+        return {_MANAGEMENT: security}
+
+    def cover_alarm(self, number: int) -> Alarm:
+        body = axdr.encode(structure(octets(self.name), u32(_FRAUD_ALARM)))
+        return Alarm(
+            _PRE_ESTABLISHED, DataNotification(number, self._stamp(), body), self.securities[_MANAGEMENT].setup
+        )
+
     def policies(self) -> dict[int, Policy]:
-        # A real one demands HLS of its management client. The lab has no HLS, so this one demands nothing.
         public = Policy(Terms(Conformance.GET | Conformance.BLOCK_GET, _MAX_PDU))
-        return {PUBLIC: public, _MANAGEMENT: Policy(Terms(USUAL_CONFORMANCE, _MAX_PDU))}
+        offer = Terms(USUAL_CONFORMANCE | Conformance.GENERAL_PROTECTION, _MAX_PDU)
+        return {PUBLIC: public, _MANAGEMENT: Policy(offer, setup=self.securities[_MANAGEMENT].setup)}
 
     def permits(self, client: int, service: Service, item: Item) -> bool:
-        is_public = service is Service.GET and item.obis in (DEVICE_NAME.obis, CURRENT_ASSOCIATION)
-        return client == _MANAGEMENT or is_public
+        is_public = self._is_public(item) or item.obis in (_BROADCAST_COUNTER, *_CHECK_VALUES)
+        return client == _MANAGEMENT or (service is Service.GET and is_public)
 
     def identity(self) -> list[CosemObject]:
         limit = register(Obis(1, 0, 0, 9, 11), ScalerUnit.of("s"), lambda: u32(_TIME_SHIFT_LIMIT))
-        return [*self._texts(Obis(1, 0, 0, 2, 0), "P3.1.0"), self._image_transfer(192), limit]
+        security = self.securities[_MANAGEMENT]
+        keys = [*security.check_values(_CHECK_VALUES), security.counter_object(_BROADCAST_COUNTER, Under.BROADCAST)]
+        return [*self._texts(Obis(1, 0, 0, 2, 0), "P3.1.0"), self._image_transfer(192), limit, *keys]
 
     def set_time(self, time: Data) -> None:
         if abs(self.instrument.clock.read_setting(time) - self.instrument.meter_time) > _TIME_SHIFT_LIMIT:

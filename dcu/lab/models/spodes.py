@@ -6,35 +6,38 @@ from functools import cached_property
 from typing import ClassVar
 from zoneinfo import ZoneInfo
 
+from dcu.dlms import axdr
 from dcu.dlms.cosem import (
     CLOCK_TIME,
-    CURRENT_ASSOCIATION,
-    DEVICE_NAME,
     AccessError,
     ClassId,
     CosemObject,
     Outcome,
     constant,
 )
-from dcu.dlms.data import Data, array, structure, u8, u16, u32
+from dcu.dlms.data import Data, array, enum, octets, structure, u8, u16, u32
+from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.initiate import Conformance, Terms
+from dcu.dlms.notifications import CONFIRMED_NOTIFICATION, DataNotification
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import Column
-from dcu.dlms.server import Policy
 from dcu.dlms.services import Code, Item, Service
 from dcu.dlms.units import ScalerUnit
 from dcu.lab.happenings import Happening
 from dcu.lab.instrument import Quantity, RowStatus
 from dcu.lab.models.base import PUBLIC, Model, data, register, registers
 from dcu.lab.profile import DAY, Habits, Profile
+from dcu.lab.pushes import Alarm
+from dcu.lab.security import Security
 
-_READER, _CONFIGURATOR = 32, 48
+_READER, _CONFIGURATOR, _PUSH = 32, 48, 64
+_COVER_ALARM = 1 << 4
 _SHIFT_METHOD = 6
 _SHIFT_PER_DAY = 900
 _RUNNING_TIME = Column(ClassId.REGISTER, Obis(0, 0, 96, 8, 0))
 _PORT = Column(ClassId.DATA, Obis(0, 0, 96, 12, 4))
 _PLC_ON_PORT_2 = 3 << 3 | 2
-_POWER_LOG, _PROGRAMMING_LOG = 2, 3
+_POWER_LOG, _PROGRAMMING_LOG, _TAMPER_LOG, _ACCESS_LOG = 2, 3, 4, 6
 
 
 class Spodes(Model):
@@ -57,6 +60,10 @@ class Spodes(Model):
         Happening.CLOCK_SET_TO: (_PROGRAMMING_LOG, 3),
         Happening.CALENDAR_ACTIVATED: (_PROGRAMMING_LOG, 9),
         Happening.PROFILE_CLEARED: (_PROGRAMMING_LOG, 46),
+        Happening.COVER_OPENED: (_TAMPER_LOG, 3),
+        Happening.AUTHENTICATION_FAILED: (_ACCESS_LOG, 1),
+        Happening.DECIPHERING_FAILED: (_ACCESS_LOG, 2),
+        Happening.REPLAY: (_ACCESS_LOG, 2),
         Happening.CLOCK_SHIFTED: (_PROGRAMMING_LOG, 68),
     }
 
@@ -64,22 +71,33 @@ class Spodes(Model):
     def name_for(number: int) -> str:
         return f"EMR02221{number:08d}"
 
+    def security_setups(self) -> dict[int, Security]:
+        return {_CONFIGURATOR: self._security("management", "0-0:43.0.2", "0-0:43.1.2")}
+
+    def cover_alarm(self, number: int) -> Alarm:
+        """A real one puts the list of these objects first."""
+        log, code = self.event_codes[Happening.COVER_OPENED]
+        last_record = structure(octets(bytes(Obis(0, 0, 99, 98, log))), u16(code))
+        fields = enum(1), octets(self.name), octets(self.name[3:]), u32(_COVER_ALARM), u32(0xFFFFFFFF), last_record
+        body = axdr.encode(structure(*fields)) + b"\0"  # the standard's own examples have this surplus byte
+        return Alarm(_PUSH, DataNotification(CONFIRMED_NOTIFICATION | number, self._stamp(), body))
+
     def policies(self) -> dict[int, Policy]:
-        # A real one demands HLS of its configurator. The lab has no HLS, so this one demands nothing.
         public = Conformance.GET | Conformance.BLOCK_GET
         reader = public | Conformance.SELECTIVE_ACCESS | Conformance.ACTION
         configurator = reader | Conformance.SET | Conformance.BLOCK_SET
         return {
             PUBLIC: Policy(Terms(public, 1024)),
             _READER: Policy(Terms(reader, 1024), b"Reader"),
-            _CONFIGURATOR: Policy(Terms(configurator, 1024)),
+            _CONFIGURATOR: Policy(Terms(configurator, 1024), setup=self.securities[_CONFIGURATOR].setup),
         }
 
     def permits(self, client: int, service: Service, item: Item) -> bool:
         if client == PUBLIC:
-            return service is Service.GET and item.obis in (DEVICE_NAME.obis, CURRENT_ASSOCIATION, CLOCK_TIME.obis)
+            return service is Service.GET and (self._is_public(item) or item.obis == CLOCK_TIME.obis)
         is_shift = service is Service.ACTION and (item.obis, item.index) == (CLOCK_TIME.obis, _SHIFT_METHOD)
-        return client == _CONFIGURATOR or service is Service.GET or is_shift
+        is_reading = service is Service.GET and item.class_id != ClassId.SECURITY_SETUP
+        return client == _CONFIGURATOR or is_reading or is_shift
 
     def identity(self) -> list[CosemObject]:
         return self._texts(Obis(0, 0, 96, 1, 2), "4.12")
@@ -114,7 +132,10 @@ class Spodes(Model):
             self._load_scalers(increments),
             self._profile(Obis(1, 0, 98, 2, 0), totals, DAY, 123),
             self._profile(Obis(1, 0, 98, 1, 0), totals, 0, 36),
-            *(self._log(number, 100, _RUNNING_TIME, clearable=number < 4) for number in (1, _POWER_LOG, 4, 7)),
+            *(
+                self._log(number, 100, _RUNNING_TIME, clearable=number < 4)
+                for number in (1, _POWER_LOG, _TAMPER_LOG, _ACCESS_LOG, 7)
+            ),
             self._log(_PROGRAMMING_LOG, 100, _PORT, _RUNNING_TIME, clearable=False),
             *self._supply(Obis(0, 0, 17, 0, 0)),
         ]

@@ -27,10 +27,12 @@ def test_what_the_demo_suggests_works(tmp_path):
         present(process.port_when_ready(), 3)
         eventually(lambda: "Ctrl-C" in process.output)
         suggestions = [shlex.split(line) for line in process.output.splitlines() if line.startswith("  ")]
-        assert len(suggestions) == 7
-        for _, *arguments in suggestions:
+        assert len(suggestions) == 9
+        for _, *arguments in suggestions[:-1]:
             result = run(*arguments)
             assert (result.returncode, result.stderr) == (0, "")
+        with started(BIN / "dcu", *suggestions[-1][1:]) as follower:
+            eventually(lambda: "SAG2030000001: event notification" in follower.output)
 
 
 def test_the_demo_restarts_its_daemon_stops_cleanly_and_resumes(tmp_path):

@@ -10,7 +10,6 @@ import pytest
 from dcu.dcsap import server, session
 from dcu.dlms.data import array, boolean, i8, i32, octets, structure, u8, u16, u32, u64
 from dcu.dlms.services import MAX_MESSAGE, Selection, Service
-from dcu.events import CAPACITY
 from plc.emulator.line import INSTANT
 from tests.support.hes import (
     CACHE,
@@ -23,7 +22,6 @@ from tests.support.hes import (
     TIMEOUT,
     encoded,
     item,
-    plain,
 )
 from tests.support.virtual_time import elapsed_since, monotonic, until
 
@@ -225,7 +223,7 @@ async def test_an_address_that_is_not_allowed_is_turned_away(site, caplog):
     stranger.send(0, b"")
     await stranger.closed
     assert stranger.received == []
-    assert "127.0.0.1 is not in dcsap.allow" in caplog.text
+    assert "127.0.0.1: it is not in dcsap.allow" in caplog.text
 
 
 async def test_statistics(site):
@@ -249,25 +247,3 @@ async def test_the_extended_list_by_sequence_mask_and_count(site, mask):
     assert answered_mask == mask & 0x3FFFF
     assert entries == [[field for bit, field in enumerate(entry) if mask >> bit & 1] for entry in everything[1:3]]
     assert (await hes.get(0, EXTENDED_LIST, select=u64(0))).codes == [12]
-
-
-async def test_the_event_list_keeps_the_newest_and_its_sequence(site):
-    await site.start_daemon(modem="", wired="")
-    hes = await site.connect()
-    entry = structure(u64(77), u32(0), u32(3), u8(1), i8(-2), octets(bytes(900)), octets("note"))
-    for _ in range(CAPACITY // 64 + 1):
-        assert set((await hes.action(0, *[f"{EVENTS}/1", entry] * 64)).codes) == {0}
-    await site.stop_daemon()
-    await site.start_daemon(modem="", wired="")
-    hes = await site.connect()
-
-    events = []
-    while part := await hes.read(0, f"{EVENTS}/2", u64(events[-1][0] if events else 0)):
-        events += part
-
-    assert [event[0] for event in events] == list(range(67, CAPACITY + 67))
-    assert events[-2][2:] == [3, 255, -2, bytes(900), b"note"]
-    assert events[-1][1:4] == [int(site.clock.now()), 0, 0]
-    assert plain((await hes.get(0, f"{EVENTS}/3")).value) == CAPACITY
-    too_large = structure(*entry.value[:5], octets(bytes(1100)))
-    assert (await hes.action(0, f"{EVENTS}/1", too_large)).codes == [12]

@@ -8,14 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcu.dlms import apdu, axdr, errors
-from dcu.dlms.client import OutOfStep, Rejected, TooLong, Transfer, agreed_terms, association_request
+from dcu.dlms.client import OutOfStep, TooLong, Transfer
 from dcu.dlms.cosem import DEVICE_NAME
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import octets
+from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.general_blocks import BlockExchange
+from dcu.dlms.greeting import Cause, Rejected
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
-from dcu.dlms.server import Association, Policy
+from dcu.dlms.server import Association
 from dcu.dlms.services import Block, Request, RequestBlock, ResponseBlock, Result, Service
+from dcu.meters.client import Client
 from tests.support.strategies import requests, responses_to
 
 long_values = st.integers(0, 700).map(lambda size: axdr.encode(octets(random.Random(size).randbytes(size))))
@@ -24,11 +27,16 @@ LONG = axdr.encode(octets(bytes(300)))
 LONG_SET = Request(Service.SET, 0xC1, (replace(DEVICE_NAME, data=LONG),))
 
 
+def greeting(offer, password=None):
+    return Client(1, password, offer.conformance).greeting(offer.max_pdu)
+
+
 def associate(max_pdu=100, conformance=USUAL_CONFORMANCE, expected=None, given=None):
     offer = Terms(conformance, max_pdu)
     server = Association(Policy(offer, expected))
-    [response] = server.receive(association_request(offer, given).encode())
-    return server, agreed_terms(offer, apdu.decode(response))
+    hello = greeting(offer, given)
+    [response] = server.receive(hello.request().encode())
+    return server, hello.accept(apdu.decode(response))
 
 
 @given(st.data(), requests(long_values), st.integers(64, 600))
@@ -75,7 +83,7 @@ def test_general_blocks_recover_from_any_loss(dice, request_size, response_size,
 def test_wrong_credentials_are_rejected_as_such(expected, given):
     with pytest.raises(Rejected) as rejected:
         associate(expected=expected, given=given)
-    assert rejected.value.credentials
+    assert rejected.value.cause is Cause.AUTHENTICATION
 
 
 @pytest.mark.parametrize(
@@ -89,13 +97,13 @@ def test_wrong_credentials_are_rejected_as_such(expected, given):
 )
 def test_an_unusable_aare_is_never_taken_for_success(text, reason):
     with pytest.raises(Rejected, match=reason):
-        agreed_terms(Terms(USUAL_CONFORMANCE, 500), apdu.decode(bytes.fromhex(text)))
+        greeting(Terms(USUAL_CONFORMANCE, 500)).accept(apdu.decode(bytes.fromhex(text)))
 
 
 def test_a_server_serves_only_what_was_agreed():
     refused, unsupported = [errors.NOT_ALLOWED_NOW.encode()], [errors.NOT_SUPPORTED.encode()]
     server, terms = associate(conformance=Conformance.GET)
-    assert server.receive(association_request(terms, None).encode()) == refused
+    assert server.receive(greeting(terms).request().encode()) == refused
     assert server.receive(apdu.encode(replace(GET, with_list=True))) == unsupported
     assert server.receive(apdu.encode(LONG_SET)) == [errors.TOO_LONG.encode()]
     assert server.receive(b"\xc0\x01") == [errors.NOT_UNDERSTOOD.encode()]

@@ -2,7 +2,8 @@
 
 from dcu.dlms import apdu, axdr, selection
 from dcu.dlms.acse import AssociationRequest, AssociationResponse, Context, Mechanism
-from dcu.dlms.client import Transfer, agreed_terms, association_request
+from dcu.dlms.client import Transfer
+from dcu.dlms.greeting import Greeting
 from dcu.dlms.initiate import Terms
 from dcu.dlms.wrapper import Unwrapper
 from tests.support.hes import plain
@@ -84,8 +85,9 @@ def test_our_client_says_what_the_recorded_one_said(vector):
     recorded = script.pop()
     initiate = apdu.decode(apdu.decode(recorded).user_information)
     offer = Terms(initiate.conformance, initiate.max_pdu)
-    assert association_request(offer, vector["password"].encode()).encode() == recorded
-    terms = agreed_terms(offer, apdu.decode(script.pop()))
+    greeting = Greeting(offer, Mechanism.LLS, vector["password"].encode())
+    assert greeting.request().encode() == recorded
+    terms = greeting.accept(apdu.decode(script.pop()))
 
     values = []
     while script:

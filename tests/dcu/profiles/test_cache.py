@@ -23,6 +23,7 @@ from tests.support.collection import (
     WARSAW,
     between,
     cached_rows,
+    lab_profiles,
     own_rows,
     stamp,
     unlimited,
@@ -150,7 +151,7 @@ async def test_after_a_deletion_a_request_or_the_next_run_collects_anew(site):
     assert await cached_rows(await unlimited(site), 2, LOAD) == own_rows(meter.instrument.profiles[0])
 
     await until_local(site, 0)
-    assert len(await (await site.connect()).read(2, PROFILES)) == 4
+    assert len(await (await site.connect()).read(2, PROFILES)) == len(lab_profiles(meter))
 
 
 async def test_a_profile_that_the_meter_lacks_gives_its_error_and_costs_little(site):

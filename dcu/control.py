@@ -1,0 +1,86 @@
+"""A Unix socket through which a command reaches a running process: one JSON request, one JSON reply."""
+
+import asyncio
+import contextlib
+import json
+import os
+import socket
+import struct
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from dcu.tasks import Tasks
+
+_TIMEOUT = 120.0
+_MAX_REQUEST = 32 * 1024 * 1024
+_CREDENTIALS = struct.Struct("iII")
+
+
+class NotRunning(Exception):
+    pass
+
+
+class Unanswered(Exception):
+    """The request may or may not have been carried out."""
+
+
+class Declined(Exception):
+    """Raised by a handler, and again with the same words by `call`."""
+
+
+@contextlib.contextmanager
+def _short(path: Path) -> Iterator[str]:
+    """A socket's path may have 107 bytes, and its folder's may be longer."""
+    descriptor = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{descriptor}/{path.name}"
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.asynccontextmanager
+async def serving(path: Path, handle: Callable[[Any, int], Awaitable[object]]) -> AsyncIterator[None]:
+    """`handle` gets the request and the caller's user id. Only our own user and root are heard. Raises OSError."""
+
+    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError, ValueError, TypeError):
+            connection = writer.get_extra_info("socket")
+            _, user, _ = _CREDENTIALS.unpack(connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+            if user in (0, os.geteuid()):
+                try:
+                    reply = {"result": await handle(json.loads(await reader.readline()), user)}
+                except Declined as error:
+                    reply = {"declined": str(error)}
+                writer.write(json.dumps(reply).encode())
+
+    def on_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        tasks.spawn(serve(reader, writer))
+
+    tasks = Tasks()
+    with _short(path) as short:
+        server = await asyncio.start_unix_server(on_connection, short, limit=_MAX_REQUEST)
+        try:
+            path.chmod(0o600)
+            yield
+        finally:
+            server.close()
+            path.unlink(missing_ok=True)
+            await tasks.close()
+
+
+async def call(path: Path, *request: object) -> Any:
+    try:
+        with _short(path) as short:
+            reader, writer = await asyncio.open_unix_connection(short)
+    except OSError:
+        raise NotRunning from None
+    try:
+        with contextlib.closing(writer):
+            writer.write(json.dumps(request).encode() + b"\n")
+            reply = json.loads(await asyncio.wait_for(reader.read(), _TIMEOUT))
+    except (OSError, ValueError):
+        raise Unanswered from None
+    if "declined" in reply:
+        raise Declined(reply["declined"])
+    return reply["result"]

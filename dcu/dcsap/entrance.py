@@ -1,0 +1,149 @@
+"""Who gets a session: the allow-lists, the TLS handshake, and the permission group in the certificate."""
+
+import asyncio
+import contextlib
+import ipaddress
+import re
+import socket
+import ssl
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from cryptography import x509
+
+from dcu.config.values import Endpoint, Network
+from dcu.dlms.data import printable
+from dcu.events.log import EventLog
+from dcu.events.reasons import Incident
+from dcu.network import describe
+from dcu.objects.numbers import Group, Origin
+from dcu.objects.session import Peer
+from dcu.security.certificates import common_name
+from dcu.security.tls import Trust, TrustKeeper
+from dcu.tasks import Tasks
+
+HANDSHAKE_TIMEOUT = 20.0
+MAX_HANDSHAKES = 48
+
+_GROUP = re.compile(r"\\ *(\d+) *\Z")
+_PAUSE_AFTER_ERROR = 0.5
+
+
+class Refused(Exception):
+    pass
+
+
+class Caller(NamedTuple):
+    reader: asyncio.StreamReader
+    writer: asyncio.StreamWriter
+    peer: Peer
+    certificate: x509.Certificate | None = None
+    trust: Trust | None = None
+    """That under which the certificate was accepted."""
+
+
+def group_of(name: str) -> Group:
+    """Raises Refused."""
+    if not (match := _GROUP.search(name)):
+        return Group.TLS
+    for group in (Group.TLS, Group.READ_ONLY, Group.PLAIN):
+        if match[1].lstrip("0") == str(group.value):
+            return group
+    raise Refused("its certificate names an unknown permission group")
+
+
+class Entrance:
+    """One port."""
+
+    def __init__(
+        self, allow: Sequence[Network], keeper: TrustKeeper | None, events: EventLog, admit: Callable[[Caller], None]
+    ) -> None:
+        """`admit` takes the connection over, or raises Refused."""
+        self._allow = allow
+        self._keeper = keeper
+        self._events = events
+        self._admit = admit
+        self._tasks = Tasks()
+        self._sockets: list[socket.socket] = []
+        self._handshakes: dict[asyncio.Task[None], str] = {}
+
+    async def open(self, endpoint: Endpoint) -> Endpoint:
+        """Where it listens. Raises OSError."""
+        found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=socket.SOCK_STREAM)
+        for family, address in dict.fromkeys((each[0], each[4]) for each in found):
+            self._sockets.append(listener := socket.create_server(address, family=family, backlog=512))
+            listener.setblocking(False)
+            self._tasks.spawn(self._accept(listener))
+        return Endpoint(*self._sockets[0].getsockname()[:2])
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        for listener in self._sockets:
+            listener.close()
+
+    async def _accept(self, listener: socket.socket) -> None:
+        while True:
+            try:
+                connection, (address, *_) = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError:  # such as no file descriptors for a moment
+                await asyncio.sleep(_PAUSE_AFTER_ERROR)
+                continue
+            if any(ipaddress.ip_address(address) in network for network in self._allow):
+                self._make_room()
+                task = self._tasks.spawn(self._receive(connection, address))
+                self._handshakes[task] = address
+                task.add_done_callback(lambda done: self._handshakes.pop(done, None))
+            else:
+                connection.close()
+                self._report(address, f"it is not in dcsap.{'tls.' if self._keeper else ''}allow")
+            await asyncio.sleep(0)
+
+    def _make_room(self) -> None:
+        """A newcomer is never turned away, or strangers could hold every place. Whoever holds the most loses one."""
+        if len(self._handshakes) >= MAX_HANDSHAKES:
+            [(greediest, _)] = Counter(self._handshakes.values()).most_common(1)
+            oldest = next(task for task, address in self._handshakes.items() if address == greediest)
+            del self._handshakes[oldest]
+            oldest.cancel()
+            self._report(greediest, "it has too many unfinished handshakes")
+
+    async def _receive(self, connection: socket.socket, address: str) -> None:
+        loop, reader, trust = asyncio.get_running_loop(), asyncio.StreamReader(), None
+        protocol = asyncio.StreamReaderProtocol(reader)
+        with contextlib.ExitStack() as unless_admitted:
+            if self._keeper:
+                self._keeper.refresh()
+                trust = self._keeper.trust
+            try:
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                async with asyncio.timeout(HANDSHAKE_TIMEOUT):
+                    context = trust.context if trust else None
+                    transport, _ = await loop.connect_accepted_socket(lambda: protocol, connection, ssl=context)
+                unless_admitted.callback(transport.abort)
+                self._admit(_identify(reader, asyncio.StreamWriter(transport, protocol, reader, loop), address, trust))
+            except Refused as refusal:
+                self._report(address, str(refusal))
+            except OSError as error:
+                self._report(address, f"the handshake failed: {describe(error)}")
+            else:
+                unless_admitted.pop_all()
+
+    def _report(self, address: str, reason: str) -> None:
+        text = f"refused a DCSAP connection from {address}: {reason}"
+        self._events.incident(Incident.CONNECTION_REFUSED, text, source=address)
+
+
+def _identify(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, address: str, trust: Trust | None) -> Caller:
+    if trust is None:
+        origin = Origin.LOCAL if ipaddress.ip_address(address).is_loopback else Origin.REMOTE_PLAIN
+        return Caller(reader, writer, Peer(address, origin))
+    link: ssl.SSLObject | None = writer.get_extra_info("ssl_object")
+    try:
+        certificate = x509.load_der_x509_certificate((link and link.getpeercert(binary_form=True)) or b"")
+        name = common_name(certificate.subject)
+    except (ValueError, x509.InvalidVersion):
+        raise Refused("its certificate is unreadable") from None
+    if trust.is_revoked(certificate):
+        raise Refused(f"the certificate of {printable(name.encode())} is revoked")
+    return Caller(reader, writer, Peer(address, Origin.REMOTE_TLS, name.encode(), group_of(name)), certificate, trust)

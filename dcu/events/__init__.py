@@ -1,0 +1,1 @@
+"""The concentrator's event list."""

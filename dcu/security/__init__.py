@@ -1,0 +1,1 @@
+"""Keys, frame counters and certificates, and how they are kept."""

@@ -1,0 +1,82 @@
+"""Our frame counters. There is one for each key, whoever uses it, and it is reserved on disk ahead of use."""
+
+import hashlib
+
+from dcu.dlms.ciphering import LAST_COUNTER
+from dcu.store import secrets as table
+from dcu.store.database import Database
+
+WARNING_LEVEL = 0xF0000000
+KEPT_FOR_ROTATION = 0x10000
+"""The last counters of a key serve only to replace it."""
+
+_RESERVATION = 1024
+_AT_HAND = 8  # more than one round trip takes
+
+
+class Exhausted(Exception):
+    """The key has no frame counters left."""
+
+
+class NotReserved(Exception):
+    """The disk fails, so nothing can be sent under the key."""
+
+
+class FrameCounter:
+    """Meters that share a key share its counter: our system title is the same for all, so the nonce would repeat."""
+
+    def __init__(self, database: Database, fingerprint: bytes) -> None:
+        self._database = database
+        self._fingerprint = fingerprint
+        self.last = self._on_disk = self._asked = table.reserved(database, fingerprint)
+        self.warned = False
+
+    def advance_to(self, counter: int) -> None:
+        self.last = max(self.last, counter)
+
+    def keep_at_least(self, counter: int) -> None:
+        """Like `advance_to`, and for good after the database's next flush."""
+        self.advance_to(counter)
+        self._asked = max(self._asked, counter)
+        table.reserve(self._database, self._fingerprint, self._asked)
+
+    async def prepare(self) -> None:
+        """A few counters can be taken once this returns, until the caller next waits. Raises NotReserved."""
+        while self._on_disk < min(self.last + _AT_HAND, LAST_COUNTER):
+            if self._asked < self.last + _AT_HAND:
+                self._asked = min(self.last + _RESERVATION, LAST_COUNTER)
+                table.reserve(self._database, self._fingerprint, self._asked)
+            asked = self._asked
+            if not await self._database.flush():
+                raise NotReserved
+            self._on_disk = max(self._on_disk, asked)
+
+    def take(self) -> int:
+        if self.last >= self._on_disk:
+            raise Exhausted if self.last >= LAST_COUNTER else NotReserved
+        self.last += 1
+        return self.last
+
+    def give_back(self) -> None:
+        """At an orderly stop, so that the next start carries on without a gap."""
+        if self._asked > self.last:
+            self._on_disk = self._asked = self.last
+            table.reserve(self._database, self._fingerprint, self.last)
+
+
+class Counters:
+    """A counter outlives its key, which may be given again."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._by_key: dict[bytes, FrameCounter] = {}
+
+    def of(self, key: bytes) -> FrameCounter:
+        if key not in self._by_key:
+            fingerprint = hashlib.sha256(b"frame counter" + key).digest()[:16]
+            self._by_key[key] = FrameCounter(self._database, fingerprint)
+        return self._by_key[key]
+
+    def close(self) -> None:
+        for counter in self._by_key.values():
+            counter.give_back()

@@ -1,0 +1,175 @@
+"""A vendor's key list: CSV, however a spreadsheet has saved it. No error repeats a cell, since any may be a secret."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+
+from dcu.files import decode_text
+from dcu.security.credentials import MAX_PASSWORD, MECHANISMS, POLICIES, SECURED_ROLES, Role, Secret, parse_key
+
+MAX_FILE = 8 * 1024 * 1024
+MAX_ROWS = 20_000
+
+_TITLE_ROWS = 50
+_LONGEST_NAME = 64
+_METER, _SERIAL, _ROLE = "meter", "serial number", "role"
+_CHOICES: dict[str, tuple[str | None, Collection[str]]] = {
+    _ROLE: (None, SECURED_ROLES),
+    "mechanism": ("authentication", MECHANISMS),
+    "policy": ("policy", POLICIES),
+}
+"""The setting that a column is for, and its values."""
+_SPELLINGS = {
+    _METER: "meter metername name ldn logicaldevicename devicename",
+    _SERIAL: "serial serialnumber serialno meterserial meterserialnumber meterid meternumber meterno deviceid",
+    _ROLE: "role association client",
+    "mechanism": "mechanism authenticationmechanism",
+    "policy": "policy securitypolicy",
+    Secret.PASSWORD: "password lls llspassword llssecret",
+    Secret.ENCRYPTION: "encryption ek guek uek unicast unicastencryption globalunicast globalunicastencryption "
+    "blockcipher",
+    Secret.AUTHENTICATION: "authentication auth ak gak globalauthentication",
+    Secret.BROADCAST: "broadcast bk gbek broadcastencryption globalbroadcast globalbroadcastencryption",
+    Secret.MASTER: "master mk kek keyencryption",
+}
+_COLUMNS = {spelling: column for column, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d{1,3}", re.IGNORECASE)
+
+
+class KeyListError(Exception):
+    pass
+
+
+@dataclass(slots=True, repr=False)
+class Row:
+    number: int
+    name: bytes
+    role: Role
+    secrets: dict[Secret, bytes] = field(default_factory=dict)
+    settings: dict[str, str] = field(default_factory=dict)
+
+
+class KeyList(NamedTuple):
+    rows: list[Row]
+    """One for each meter and role."""
+    ignored: list[str]
+    """The titles of the columns that mean nothing to us."""
+
+
+def parse(raw: bytes) -> KeyList:
+    """Raises KeyListError."""
+    if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise KeyListError("this is a workbook; save it as CSV")
+    try:
+        text = decode_text(raw, errors="replace")
+    except ValueError as error:
+        raise KeyListError(str(error)) from None
+    titles, columns, records = _find_head(text)
+    rows: dict[tuple[bytes, Role], Row] = {}
+    for number, cells in records:
+        if any(cells) and not cells[0].startswith("#") and cells != titles:
+            if any(cells[len(titles) :]):
+                raise KeyListError(f"row {number} has more cells than there are columns")
+            if len(cells) <= max(columns.values()):
+                raise KeyListError(f"row {number} has fewer cells than there are columns; is the file cut short?")
+            row = _row(number, {column: cells[position] for column, position in columns.items()})
+            _merge(rows.setdefault((row.name.upper(), row.role), row), row)
+            if len(rows) > MAX_ROWS:
+                raise KeyListError(f"it has more than {MAX_ROWS} rows; import only this substation's meters")
+    if not rows:
+        raise KeyListError("it has no rows below its column titles")
+    return KeyList(list(rows.values()), [t for n, t in enumerate(titles) if t and n not in columns.values()])
+
+
+def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    number = 0
+    try:
+        for number, cells in enumerate(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1):
+            yield number, list(map(_clean, cells))
+    except csv.Error:
+        raise KeyListError(f"row {number + 1} is not CSV; is a quotation mark left open?") from None
+
+
+def _clean(cell: str) -> str:
+    """Spreadsheets are made to keep digits as text by ="0123"."""
+    cell = cell.replace("\ufeff", "").replace("\u200b", "").strip()
+    return match[1] if (match := re.fullmatch(r'="(.*)"', cell)) else cell
+
+
+def _column(title: str) -> str | None:
+    """So "Encryption key (GUEK)" is understood by either part."""
+    parts = (re.sub(r"[^a-z0-9]", "", part).removesuffix("hex") for part in title.lower().split("("))
+    return next((_COLUMNS[word] for part in parts if (word := part.removesuffix("key")) in _COLUMNS), None)
+
+
+def _find_head(text: str) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
+    for delimiter in ",;\t|":
+        records = _records(text, delimiter)
+        for number, titles in islice(records, _TITLE_ROWS):
+            found = [(column, position) for position, title in enumerate(titles) if (column := _column(title))]
+            if _METER in dict(found):
+                found = [(column, position) for column, position in found if column != _SERIAL]
+            found = [(_METER if column == _SERIAL else column, position) for column, position in found]
+            if _METER in (columns := dict(found)) and columns.keys() - {_METER, _ROLE}:
+                for column, position in found:
+                    if columns[column] != position:
+                        pair = f"columns {position + 1} and {columns[column] + 1}"
+                        raise KeyListError(f"row {number}: {pair} both mean {_label(column)}; keep one")
+                return titles, columns, records
+    raise KeyListError("no row has column titles, such as: meter, encryption key, authentication key, master key")
+
+
+def _label(column: str) -> str:
+    return column.label if isinstance(column, Secret) else column
+
+
+def _row(number: int, cells: dict[str, str]) -> Row:
+    row = Row(number, b"", Role.MANAGEMENT)
+    for column, cell in cells.items():
+        try:
+            if cell or column == _METER:
+                _take(row, column, cell)
+        except ValueError as error:
+            raise KeyListError(f"row {number}, {_label(column)}: {error}") from None
+    if not (row.secrets or row.settings):
+        raise KeyListError(f"row {number} has no key or password")
+    return row
+
+
+def _take(row: Row, column: str, cell: str) -> None:
+    if _ROUNDED.fullmatch(cell):
+        raise ValueError("a spreadsheet has rounded it like a number; format the column as text and fill it again")
+    if "\ufffd" in cell:
+        raise ValueError("has letters of an unknown encoding; save the file as UTF-8")
+    if column == Secret.PASSWORD:
+        if len(cell.encode()) > MAX_PASSWORD or not cell.isprintable():
+            raise ValueError(f"must be one line of at most {MAX_PASSWORD} bytes")
+        row.secrets[Secret.PASSWORD] = cell.encode()
+        return
+    cell = cell.removeprefix("'")
+    if isinstance(column, Secret):
+        row.secrets[column] = parse_key(cell)
+    elif column == _METER:
+        if not (cell.isascii() and cell.isprintable() and 0 < len(cell) <= _LONGEST_NAME):
+            raise ValueError(f"must be its logical device name, of 1 to {_LONGEST_NAME} ASCII characters")
+        row.name = cell.encode()
+    else:
+        setting, choices = _CHOICES[column]
+        if cell.lower() not in choices:
+            raise ValueError(f"must be one of {', '.join(choices)}")
+        if setting:
+            row.settings[setting] = cell.lower()
+        else:
+            row.role = Role(cell.lower())
+
+
+def _merge(first: Row, later: Row) -> None:
+    given = {**first.secrets}, {**first.settings}
+    first.secrets |= later.secrets
+    first.settings |= later.settings
+    if not (given[0].items() <= first.secrets.items() and given[1].items() <= first.settings.items()):
+        raise KeyListError(f"row {later.number} is for the same meter as row {first.number}, but differs")

@@ -1,0 +1,174 @@
+"""Every meter's passwords, keys and security settings. They go by its name, so they can be here before it is."""
+
+import secrets
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+
+from dcu.dlms.ciphering import TITLE_SIZE
+from dcu.dlms.data import printable
+from dcu.events.log import EventLog
+from dcu.security.counters import Counters
+from dcu.security.credentials import ROTATABLE, Role, Secret, Trouble
+from dcu.security.vault import Vault
+from dcu.store import associations as table
+from dcu.store import values
+from dcu.store.associations import AssociationRecord
+from dcu.store.database import Database
+from dcu.store.secrets import Place
+
+_TITLE_PREFIX = b"DCU"
+_REFUSED = "refused"
+_SLOTS = [*Secret, *(f"next {kind}" for kind in ROTATABLE), _REFUSED]
+
+
+class Rotation(StrEnum):
+    NONE = ""
+    WAITING = auto()
+    """The meter may have the old keys or the new."""
+    FAILED = auto()
+    """It did not take the new ones. They are kept in case it does after all."""
+
+
+@dataclass(slots=True, repr=False)
+class Change:
+    """To one association of one meter."""
+
+    name: bytes
+    role: Role
+    secrets: Mapping[Secret, bytes] = field(default_factory=dict)
+    settings: Mapping[str, str | bool] = field(default_factory=dict)
+    rotate_to: Mapping[Secret, bytes] = field(default_factory=dict)
+    """Keys that the meter is to be given."""
+
+
+class Entry:
+    """What is kept for one association."""
+
+    __slots__ = ("_database", "_vault", "name", "record", "revision", "role")
+
+    def __init__(self, name: bytes, role: Role, record: AssociationRecord, vault: Vault, database: Database) -> None:
+        self.name = name
+        self.role = role
+        self.record = record
+        self.revision = 0
+        """Rises whenever an association that is open no longer fits."""
+        self._vault = vault
+        self._database = database
+
+    def get(self, slot: str) -> bytes:
+        return self._vault.get(Place(self.name, f"{self.role} {slot}"))
+
+    def put(self, slot: str, secret: bytes) -> None:
+        self._vault.put(Place(self.name, f"{self.role} {slot}"), secret)
+
+    def save(self) -> None:
+        table.save(self._database, self.name, self.role, self.record)
+
+    @property
+    def next_keys(self) -> dict[Secret, bytes]:
+        return {kind: key for kind in ROTATABLE if (key := self.get(f"next {kind}"))} if self.record.rotation else {}
+
+    @property
+    def refused(self) -> bytes:
+        """A digest of the credentials that the meter refused. It would give a short password away, so it is sealed."""
+        return self.get(_REFUSED)
+
+    @refused.setter
+    def refused(self, digest: bytes) -> None:
+        self.put(_REFUSED, digest)
+
+    def forget_troubles(self) -> None:
+        if self.record.troubles or self.record.reason:
+            self.record.troubles, self.record.reason, self.refused = [], "", b""
+            self.save()
+
+    def end_rotation(self) -> None:
+        """The meter has the new keys."""
+        for kind, key in self.next_keys.items():
+            self._replace(kind, key)
+            self.put(f"next {kind}", b"")
+        self.record.rotation = Rotation.NONE
+        self.save()
+
+    def apply(self, change: Change) -> None:
+        record = self.record
+        for kind, secret in change.secrets.items():
+            self._replace(kind, secret)
+            self.put(f"next {kind}", b"")  # whoever writes a key knows what the meter has
+        if change.secrets and not self.next_keys:
+            record.rotation = Rotation.NONE
+        if change.rotate_to:
+            for kind in ROTATABLE:
+                self.put(f"next {kind}", change.rotate_to.get(kind, b""))
+            record.rotation, record.rotation_tries, record.rotation_outcome = Rotation.WAITING, 0, ""
+        if change.secrets or change.settings:
+            record.settings = {**record.settings, **change.settings}
+            record.proven = False
+            self.revision += 1
+        self.forget_troubles()
+        self.save()
+
+    def _replace(self, kind: Secret, secret: bytes) -> None:
+        # Writing the same key again is the way out when the meter's own counter has started afresh.
+        if kind is Secret.ENCRYPTION and (secret != self.get(kind) or Trouble.COUNTER in self.record.troubles):
+            self.record.accepted, self.record.received, self.record.pushed = 0, -1, -1
+        self.put(kind, secret)
+
+
+class Keyring:
+    def __init__(self, database: Database, vault: Vault, events: EventLog, title: bytes | None) -> None:
+        self._database = database
+        self.vault = vault
+        self._events = events
+        self.counters = Counters(database)
+        self.on_change: Callable[[set[bytes]], None] = lambda _: None
+        """Gets the names, in upper case."""
+        self._entries = {
+            (name, Role(role)): Entry(name, Role(role), record, vault, database)
+            for (name, role), record in table.load(database).items()
+        }
+        # A database that starts afresh has lost its frame counters, so it must not go on under the old title.
+        if (drawn := values.get(database, "system title")) is None:
+            drawn = (_TITLE_PREFIX + secrets.token_bytes(TITLE_SIZE - len(_TITLE_PREFIX))).hex()
+            values.put(database, "system title", drawn)
+        self.title = title or bytes.fromhex(drawn)
+
+    def entry(self, name: bytes, role: Role) -> Entry:
+        """Names match in any letter case."""
+        key = name.upper(), role
+        if key not in self._entries:
+            self._entries[key] = Entry(*key, AssociationRecord(), self.vault, self._database)
+        return self._entries[key]
+
+    def find(self, name: bytes, role: Role) -> Entry | None:
+        return self._entries.get((name.upper(), role))
+
+    def entries(self) -> Iterable[Entry]:
+        return self._entries.values()
+
+    async def flush(self) -> bool:
+        return await self._database.flush()
+
+    async def change(self, changes: Sequence[Change], who: str, what: str, device_id: int = 0) -> bool:
+        """All of them, in one transaction with their audit event, or else none. `what` holds no secret."""
+        entries = [self.entry(change.name, change.role) for change in changes]
+        before = {entry: (deepcopy(entry.record), [entry.get(slot) for slot in _SLOTS]) for entry in entries}
+        for entry, change in zip(entries, changes, strict=True):
+            entry.apply(change)
+        self._events.audit(who, what, device_id)
+        if not (stored := await self.flush()):
+            for entry, (record, held) in before.items():
+                for slot, secret in zip(_SLOTS, held, strict=True):
+                    entry.put(slot, secret)
+                entry.record = record
+                entry.revision += 1
+                entry.save()
+            self._events.audit(who, f"undone, since it could not be stored: {what}", device_id)
+        self.on_change({entry.name for entry in entries})
+        return stored
+
+
+def describe(name: bytes, role: Role) -> str:
+    return f"{printable(name)}, {role} association"
