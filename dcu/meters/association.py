@@ -31,6 +31,7 @@ from dcu.security.credentials import Role
 
 A = TypeVar("A", AssociationResponse, ReleaseResponse)
 
+LAPSE_MARGIN = 10.0
 _FRESH = 1.0
 NAME_REQUEST = Request(Service.GET, 0, (DEVICE_NAME,))
 
@@ -62,7 +63,7 @@ class Association:
         self.access: Access | None = None
         self.was_used = False
         """Whether a request has been sent since the meter accepted the association."""
-        self._verified = False
+        self._verified = self._has_sat_out = False
         self._session: _Session | None = None
         self._last_answer = -math.inf
 
@@ -161,7 +162,7 @@ class Association:
         terms = Terms(conformance | client.assumed, min(max_pdu, session.greeting.max_pdu))
         if cipher:
             if cipher.context.protection:
-                cipher.guard.strikes = 0
+                cipher.guard.answered(cipher)
             if cipher.guard.suite.mechanism is Mechanism.HLS_GMAC:
                 await self._authenticate(session, cipher, priority, terms)
             cipher.guard.established(cipher, first_counter, session.greeting.received or 0)
@@ -180,7 +181,14 @@ class Association:
             if is_busy and client.releases and await self._release(holder, priority, session):
                 answer = await ask(AssociationResponse)
         if not isinstance(answer, Refusal):
+            self._has_sat_out = False
             return answer
+        if not (cause_of(answer) or self._has_sat_out) and any(map(self._cannot_release, addresses)):
+            self._has_sat_out = True
+            self.channel.history.keep_quiet_until(
+                asyncio.get_running_loop().time() + client.idle_timeout + LAPSE_MARGIN
+            )
+            raise Silence
         if self._in_doubt:
             raise Silence  # the refusal may be an old one, or due to a release that was lost
         raise Rejected.by(answer)
@@ -201,11 +209,19 @@ class Association:
             raise
         session.greeting.received = max(session.greeting.received or 0, *cipher.received.values(), 0)
 
+    def _client_at(self, address: int) -> Client | None:
+        role = self.access and self.access.role_at(address)
+        return self.access.client(role) if self.access and role else None
+
+    def _cannot_release(self, address: int) -> bool:
+        """It takes keys, and trying wrong ones would count against us. Such an association has to time out."""
+        client = self._client_at(address)
+        return bool(client and client.guard and client.guard.suite.protection and not client.guard.is_sure_of_keys)
+
     async def _release(self, address: int, priority: Priority, attempt: _Session | None = None) -> bool:
         """Whether the meter answered. Some have no release service, and a ciphered association takes its own keys."""
         greeting, cipher = None, None
-        role = self.access and self.access.role_at(address)
-        client = self.access.client(role) if self.access and role else None
+        client = self._client_at(address)
         if self._session and self.cipher_of(address):
             greeting, cipher = self._session.greeting, self._session.cipher
         elif attempt and attempt.client.address == address and self._in_doubt:
@@ -213,6 +229,8 @@ class Association:
         elif client and client.guard and client.guard.is_sure_of_keys:
             cipher = client.guard.cipher(client.guard.candidates[0])
             greeting = client.greeting(self.channel.link.max_pdu, cipher)
+        elif self._cannot_release(address):
+            return False  # a plain one would be refused, and might keep the association from timing out
         with contextlib.suppress(Silence):
             build = greeting.release if greeting else ReleaseRequest
             return bool(await self._negotiate(address, priority, build, cipher, 1, ReleaseResponse))

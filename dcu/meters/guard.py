@@ -25,6 +25,7 @@ class Cipher:
     context: Context
     counter: FrameCounter
     received: dict[Under, int] = field(default_factory=dict)
+    is_established: bool = False
 
     async def make(self, build: Callable[[], bytes]) -> bytes:
         """Runs `build`, which may take a few frame counters. Raises NotSent."""
@@ -44,7 +45,7 @@ class Cipher:
     def note(self, opened: Opened) -> None:
         if opened.counter is not None:
             self.received[opened.under] = opened.counter
-            if opened.under is Under.GLOBAL and self.guard.is_current(self.context.keys):
+            if self.is_established and opened.under is Under.GLOBAL and self.guard.is_current(self.context.keys):
                 self.guard.entry.record.received = max(self.guard.entry.record.received, opened.counter)
 
 
@@ -69,6 +70,7 @@ class Guard:
         self.strikes = 0
         """Handshakes in a row that failed without a clear refusal, although the meter was there."""
         self.failed_inquiries = 0
+        self._has_answered = False
         self.expects_new_keys = self.has_confirmed_new_keys = False
 
     def secret(self, kind: Secret) -> bytes:
@@ -93,7 +95,9 @@ class Guard:
     @property
     def is_sure_of_keys(self) -> bool:
         record = self.entry.record
-        return record.proven and (record.rotation != Rotation.WAITING or self.has_confirmed_new_keys)
+        return (record.proven or self._has_answered) and (
+            record.rotation != Rotation.WAITING or self.has_confirmed_new_keys
+        )
 
     @property
     def is_worn_out(self) -> bool:
@@ -119,6 +123,12 @@ class Guard:
             left = LAST_COUNTER - counter.last
             self._report(Incident.COUNTER_ENDING, f"its key has {left} frame counters left; rotate the key")
 
+    def answered(self, cipher: Cipher) -> None:
+        """The meter has deciphered a request to open, so if the handshake falls silent now, that is the line's fault."""
+        self.strikes = 0
+        if len(self.candidates) == 1 and cipher.context.keys == self.keys:
+            self._has_answered = self.in_step = True
+
     def established(self, cipher: Cipher, first_counter: int, received: int) -> None:
         """The handshake has shown that the meter has these keys."""
         entry, context = self.entry, cipher.context
@@ -132,6 +142,7 @@ class Guard:
             self._report(Incident.COUNTER_FELL, f"its own frame counter fell from {record.received} to {received}")
             record.pushed = min(record.pushed, received)
         cipher.received[Under.GLOBAL] = record.received = received
+        cipher.is_established = True
         record.proven, record.title, record.accepted = True, context.peer_title.hex(), first_counter
         self.in_step, self.strikes, self.expects_new_keys, self.has_confirmed_new_keys = True, 0, False, False
         if self.suite.mechanism is not Mechanism.HLS_GMAC or replace(record, accepted=0, received=0) != before:

@@ -102,7 +102,7 @@ class Handshake:
                         raise
             return await self._greet_with(guard.cipher(findings.candidates[-1], findings.counter))
         except (Silence, Rejected) as error:
-            if findings.answered and not (isinstance(error, Rejected) and error.permanent):
+            if findings.answered and not guard.in_step and not (isinstance(error, Rejected) and error.permanent):
                 self._strike()
             raise
 

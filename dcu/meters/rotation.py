@@ -11,7 +11,7 @@ from dcu.dlms.data import array, enum, octets, structure
 from dcu.dlms.errors import Refusal
 from dcu.dlms.services import Code, Item, Request, Response, Service, code_name
 from dcu.events.reasons import Incident
-from dcu.meters.association import NAME_REQUEST
+from dcu.meters.association import LAPSE_MARGIN, NAME_REQUEST
 from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
 from dcu.meters.guard import Guard
@@ -26,7 +26,6 @@ _KEY_TRANSFER = 2
 _AT_ONCE = 4
 _MOST_TRIES = 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 900.0
-_MARGIN = 10.0
 _PRIORITY = Priority.COLLECTION_VERY_HIGH
 
 
@@ -136,7 +135,7 @@ class Rotator:
         if is_provable:
             guard.in_step, guard.expects_new_keys = False, succeeded or answer is None
             guard.has_confirmed_new_keys = succeeded
-            lapse = 0 if succeeded or not guard.suite.protection else meter.family.idle_timeout + _MARGIN
+            lapse = 0 if succeeded or not guard.suite.protection else meter.family.idle_timeout + LAPSE_MARGIN
             meter.abandon_association(lapse)
         if entry.next_keys != keys:
             return

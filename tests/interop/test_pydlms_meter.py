@@ -87,3 +87,24 @@ def test_the_relay(ports):
 def test_a_value_in_blocks_both_ways(ports):
     ours(ports, "set", "serial", "text:" + "0123456789" * 300)
     assert ours(ports, "get", "serial")["value"] == "0123456789" * 300
+
+
+def test_hls_with_ciphering_across_a_restart(tmp_path):
+    config, port, keys = tmp_path / "dcu.toml", free_port(), ("0f" * 16, "d0" * 16)
+    config.write_text(CONFIGURATION.format(port=port).partition("client = ")[0])
+    (tmp_path / "keys.csv").write_text(f"meter;mechanism;policy;GUEK;GAK\n{NAME};HLS-GMAC;both;{';'.join(keys)}\n")
+    assert "not seen yet: 1" in run("keys", "import", "--config", config, tmp_path / "keys.csv").stdout
+    secured = "--client", "1:5", "--key", keys[0], "--auth-key", keys[1]
+    with started(BIN / "pydlms", "simulate", "--host", "127.0.0.1", "--port", port, *secured):
+        eventually(lambda: listens(port))
+        for switch, text in (("10", "dedicated" * 300), ("11", "general" * 400)):
+            with started(BIN / "dcu", "serve", "--config", config) as daemon:
+                ports = port, daemon.port_when_ready()
+                eventually(lambda: " yes " in run("meters", "--port", ports[1]).stdout)  # noqa: B023
+                assert len(ours(ports, "get", "load-profile", "--no-cache")["rows"]) > 10
+                ours(ports, "set", f"security/{switch}", "true")
+                ours(ports, "set", "serial", f"text:{text}")
+                assert ours(ports, "get", "serial")["value"] == text
+                assert "hls-gmac   both" in run("keys", "status", "--config", config).stdout
+                assert ours(ports, "get", "0-100:66.128.3")["value"] > 0
+            assert "WARNING" not in daemon.output

@@ -111,11 +111,12 @@ class Hes:
         self.closed = asyncio.create_task(self._read(reader))
 
     @classmethod
-    async def connect(cls, host, port):
-        return cls(*await asyncio.open_connection(host, port))
+    async def connect(cls, host, port, tls=None):
+        return cls(*await asyncio.open_connection(host, port, ssl=tls))
 
     async def close(self):
-        self.writer.close()
+        if not self.writer.is_closing():
+            self.writer.close()
         await self.closed
 
     def expect(self, device_id, message_id):
@@ -154,7 +155,7 @@ class Hes:
         return (await self.meters())[meter.name].device_id
 
     async def _read(self, reader):
-        with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError):
+        with contextlib.suppress(asyncio.IncompleteReadError, OSError):
             while True:
                 device_id, message_id, size = struct.unpack(">IQi", await reader.readexactly(16))
                 reply = Reply(device_id, message_id, size, await reader.readexactly(max(size, 0)))

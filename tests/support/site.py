@@ -117,8 +117,8 @@ class Site:
         hes.received.clear()
         return hes
 
-    async def connect(self):
-        self._sessions.append(await Hes.connect(*self.daemon.dcsap))
+    async def connect(self, address=None, tls=None):
+        self._sessions.append(await Hes.connect(*address or self.daemon.dcsap, tls))
         return self._sessions[-1]
 
     async def direct(self):

@@ -1,0 +1,121 @@
+"""ZDA01 to 03, 06, 10, 12 and 13."""
+
+import asyncio
+
+import pytest
+
+from dcu.dlms import apdu, axdr
+from dcu.dlms.data import boolean, i8, i32, octets, structure, u8, u32, u64
+from dcu.dlms.services import Selection
+from tests.support.collection import own_rows
+from tests.support.hes import CLOCK, plain
+from tests.support.security import CONNECTION, EVENTS, Event, ciphered, events, notified, notified_events, subscriber
+
+
+async def whole_list(hes):
+    return list(map(Event._make, await hes.read(0, f"{EVENTS}/2")))
+
+
+async def test_zda01_the_event_list(site):
+    hes = await site.start()
+    ordered_at = int(site.clock.now())
+    assert (await hes.action(0, "40103/0-100:0.0.2*255/1")).codes == [0]
+    await site.daemon.restart.wait()
+    await site.stop_daemon()
+    await site.start_daemon()
+    hes = await site.settle()
+
+    listed = await whole_list(hes)
+    assert [event.seq for event in listed] == list(range(1, len(listed) + 1))
+    assert [event.time for event in listed] == sorted(event.time for event in listed)
+    assert [(event.device_id, event.time >= ordered_at) for event in listed if event.reason == 1] == [(0, True)]
+    assert await hes.read(0, "40103/0-100:0.0.2*255/2") == 2
+
+    count, capacity = (await hes.get(0, f"{EVENTS}/3", f"{EVENTS}/4")).values
+    assert count == u32(len(listed))
+    assert capacity.type == count.type and capacity.value >= count.value
+
+    entry = structure(
+        u64(9), u32(77), u32(0), u8(0), i8(-1), structure(octets("key"), u8(1)), octets("zdarzenie testowe")
+    )
+    assert (await hes.action(0, f"{EVENTS}/1", entry)).codes == [0]
+    [pushed] = (await hes.get(0, f"{EVENTS}/2", select=u64(listed[-1].seq))).value.value
+    assert pushed == structure(u64(listed[-1].seq + 1), *entry.value[1:3], u8(255), *entry.value[4:])
+
+
+@pytest.mark.parametrize(("reason", "setting"), [(4, ""), (2, "[dcsap.reasons]\nmeter_state = 2")])
+async def test_zda02_a_meter_registers(site, reason, setting):
+    [meter] = site.build(1)
+    await site.lab.set_power(meter, False)
+    hes = await site.start(dcsap=setting)
+    last = (await whole_list(hes))[-1].seq
+
+    await site.lab.set_power(meter, True)
+    await asyncio.sleep(120)
+
+    new = await events(hes, after=last)
+    assert [(e.device_id, e.reason, e.status, e.comment) for e in new] == [(0, reason, 1, meter.name.encode())]
+
+
+async def test_zda03_a_connection_is_recorded(site):
+    last = (await whole_list(await site.start(meters=0)))[-1].seq
+
+    new = await events(await site.connect(), after=last)
+
+    assert [(e.device_id, e.reason, e.status, e.comment) for e in new] == [(0, CONNECTION, 1, b"127.0.0.1")]
+
+
+async def test_zda06_filtering(site):
+    """Reason 2 is given to the meters' alarms here, so that step 6 has something to find."""
+
+    async def select(backward, most, *more):
+        fields = [kind(value) for kind, value in zip((u64, i32, i32), more, strict=False)]
+        wanted = Selection(2, axdr.encode(structure(boolean(backward), u32(most), *fields)))
+        return list(map(Event._make, await hes.read(0, f"{EVENTS}/2", wanted)))
+
+    hes = await site.start(meters=2, dcsap="[dcsap.reasons]\nmeter_alarm = 2")
+    for number in range(80):
+        site.lab.set_cover(site.lab.households[number // 2 % 2], number % 2 == 0)
+        await (await site.connect()).close()
+        await asyncio.sleep(2)
+    listed = await whole_list(hes)
+    last, older = listed[-1].seq, listed[:-25][::-1]
+
+    assert await select(True, 1) == listed[-1:]
+    assert await select(True, 25, last - 25) == older[:25]
+    assert await select(True, 25, last - 25, 0) == [event for event in older if event.device_id == 0][:25]
+    assert await select(False, 25, 0, 0, -1) == [event for event in listed if event.device_id == 0][:25]
+    of_reason = await select(False, 10, 0, -1, 2)
+    assert (of_reason, len(of_reason)) == ([event for event in listed if event.reason == 2][:10], 10)
+    of_meter = await select(True, 25, last, 2, -1)
+    assert (of_meter, len(of_meter)) == ([event for event in listed[::-1] if event.device_id == 2], 20)
+
+
+async def test_zda10_connections_are_notified(site):
+    await site.start(meters=0)
+    hes = await subscriber(site)
+
+    await (await site.connect()).close()
+    await asyncio.sleep(1)
+
+    told = notified_events(hes)
+    assert [(e.device_id, e.reason, e.status, e.comment) for e in told] == [(0, 160, n, b"127.0.0.1") for n in (1, 0)]
+    assert told == (await whole_list(hes))[-2:]
+
+
+@pytest.mark.parametrize("secured", [0, 1], ids=["zda12", "zda13"])
+async def test_a_meters_notification_reaches_the_subscribers(site, secured):
+    [meter] = site.build(1, secured=secured)
+    third = await site.start()
+    first, second, device_id = await subscriber(site), await subscriber(site), await third.id_of(meter)
+    assert len(await third.read(device_id, CLOCK)) == 12
+    assert [m.protection for m in ciphered(site.sent_by(meter)[-1:])] == [3] * secured
+
+    site.lab.set_cover(meter, True)
+    await asyncio.sleep(5)
+
+    sniffed = site.sent_by(meter)[-1]
+    assert [message.protection for message in ciphered([sniffed])] == [3] * secured
+    assert notified(first) == notified(second) == [(device_id, site.clear_text(meter, sniffed, uplink=True))]
+    assert plain(axdr.decode(apdu.decode(notified(first)[0][1]).item.data)) == own_rows(meter.model.logs[1])[-1][1]
+    assert all(reply.message_id for reply in third.received)
