@@ -124,7 +124,7 @@ class Guard:
             self._report(Incident.COUNTER_ENDING, f"its key has {left} frame counters left; rotate the key")
 
     def answered(self, cipher: Cipher) -> None:
-        """The meter has deciphered a request to open, so if the handshake falls silent now, that is the line's fault."""
+        """The meter has deciphered a request to open, so any silence from here on is the line's fault."""
         self.strikes = 0
         if len(self.candidates) == 1 and cipher.context.keys == self.keys:
             self._has_answered = self.in_step = True
