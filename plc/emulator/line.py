@@ -3,12 +3,15 @@
 import asyncio
 import math
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from plc.modem import Datagram
+
+EVERYONE = b"\xff" * 6
+"""What a sniffer shows as the address of a broadcast."""
 
 
 class Station(Protocol):
@@ -18,6 +21,10 @@ class Station(Protocol):
     serial: bytes
     relay: bytes | None
     """The station through which it reaches the modem, if it is out of direct reach."""
+    phase: int
+    """1 to 3; the modem is on 1."""
+    key: bytes | None
+    """Its 16-byte pre-shared or device-unique key, if it was given one. Keep it out of the repr."""
 
     @property
     def powered(self) -> bool: ...
@@ -65,11 +72,12 @@ class Timing:
     """How long the modem takes to notice that a station is gone."""
     baud: int | None = 115200
 
-    def air_time(self, size: int, hops: int) -> float:
-        """Each hop repeats each segment, and acknowledges it."""
+    def air_time(self, size: int, hops: int, *, acknowledged: bool = True) -> float:
+        """Each hop repeats each segment, and acknowledges it unless it is a broadcast."""
         whole, rest = divmod(size, self.segment)
         segments = [self.segment] * whole + [rest] * bool(rest or not whole)
-        return hops * sum(self.channel_access + self._frame(each) + self._frame(0) for each in segments)
+        acknowledgement = self._frame(0) if acknowledged else 0
+        return hops * sum(self.channel_access + self._frame(each) + acknowledgement for each in segments)
 
     def _frame(self, payload: int) -> float:
         return self.preamble + self.symbol * math.ceil((payload + self.headers - 6) / self.bytes_per_symbol)
@@ -97,13 +105,40 @@ class PowerLine:
 
     async def carry(self, mac: bytes, datagram: Datagram, hops: int, *, uplink: bool) -> Datagram | None:
         """Takes the line for as long as the datagram needs, and gives what arrives."""
-        duration = self.timing.air_time(len(datagram.payload), hops)
+        await self.occupy(self.timing.air_time(len(datagram.payload), hops))
+        packet = Packet(Kind.DATA, mac, uplink, datagram)
+        self.show(packet)
+        return None if self.loses() else await self._interfere(packet)
+
+    async def broadcast(self, datagram: Datagram, parents: Mapping[bytes, bytes | None]) -> dict[bytes, Datagram]:
+        """Gives what arrives at whom. `parents` names all who listen, each with its relay or None for the modem.
+
+        The modem and each relay send it once. Each station may miss it, and then so do all that it relays for.
+        """
+        senders = len({None, *parents.values()})
+        await self.occupy(self.timing.air_time(len(datagram.payload), senders, acknowledged=False))
+        self.show(Packet(Kind.DATA, EVERYONE, False, datagram))
+        heard: dict[bytes | None, Datagram | None] = {None: datagram}
+
+        async def arrival(mac: bytes | None) -> Datagram | None:
+            if mac is not None and mac not in heard:
+                heard[mac] = None
+                if mac in parents and (sent := await arrival(parents[mac])) and not self.loses():
+                    heard[mac] = await self._interfere(Packet(Kind.DATA, mac, False, sent))
+            return heard[mac]
+
+        return {mac: arrived for mac in parents if (arrived := await arrival(mac))}
+
+    async def occupy(self, duration: float) -> None:
+        """Waits for the line, and takes it for that long."""
         async with self._medium:
             await asyncio.sleep(duration)
             self.busy_time += duration
-        packet = Packet(Kind.DATA, mac, uplink, datagram)
-        self.show(packet)
-        if self.random.random() < self.loss:
-            return None
+
+    def loses(self) -> bool:
+        """Throws the dice for one packet."""
+        return self.random.random() < self.loss
+
+    async def _interfere(self, packet: Packet) -> Datagram | None:
         arrived = await self.interference(packet) if self.interference else packet
         return arrived.datagram if arrived else None

@@ -196,12 +196,12 @@ class PrimeEmulator:
         return DataStatus.SUCCESS
 
     async def _broadcast(self, datagram: Datagram) -> DataStatus:
-        members = list(self.network.connected.values())
-        hops = 1 + max((member.level for member in members), default=0)
-        await self._line.carry(b"\xff" * 6, datagram, hops, uplink=False)
+        members = [member for member in self.network.members.values() if member.reachable]
+        parents = {member.station.mac: member.parent.station.mac if member.parent else None for member in members}
+        arrivals = await self._line.broadcast(datagram, parents)
         for member in members:
-            if member.reachable and self._line.random.random() >= self._line.loss:
-                member.station.receive(datagram)
+            if member.address is not None and member.reachable and (arrived := arrivals.get(member.station.mac)):
+                member.station.receive(arrived)
         return DataStatus.SUCCESS
 
     async def _uplink(self, member: Member, datagrams: list[Datagram]) -> None:

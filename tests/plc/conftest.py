@@ -13,6 +13,8 @@ class EchoStation:
     serial: bytes
     relay: bytes | None = None
     powered: bool = True
+    phase: int = 1
+    key: bytes | None = field(default=None, repr=False)
     heard: list = field(default_factory=list)
 
     def receive(self, datagram):
