@@ -2,14 +2,20 @@
 
 import asyncio
 import itertools
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from plc.emulator.line import Kind, Packet, PowerLine, Station
-from plc.prime.messages import ConnectedNode, JoinIndication, LeaveIndication, Message, NetworkEvent, RegisteredNode
-from plc.prime.numbers import BASE_SWITCH_ID, FIRST_CHANNEL, NO_SWITCH_ID, NODE_ADDRESSES, Event
+from plc.emulator.prime_firmware import Attributes
+from plc.prime.messages import JoinIndication, LeaveIndication, Message, NetworkEvent
+from plc.prime.numbers import BASE_SWITCH_ID, NO_SWITCH_ID, NODE_ADDRESSES, Event, MacCounter, PhyCounter
+from plc.prime.records import ConnectedNode, Link, RegisteredNode
 
 _TERMINAL, _SWITCH = 1, 2
+_RETRY_DELAY = 60.0
+_SNR_INDEXES = range(2, 8)
+_DBPSK_WITH_FEC = 4
 
 
 @dataclass(eq=False)
@@ -17,10 +23,11 @@ class Member:
     station: Station
     parent: "Member | None"
     node_id: int
+    secured: bool = False
     switch_id: int = NO_SWITCH_ID
     address: int | None = None
     cut_off: bool = False
-    """It has lost power since it registered, so the base node's entry is stale."""
+    """It has lost power or the channel since it registered, so the base node's entry is stale."""
 
     @property
     def level(self) -> int:
@@ -36,9 +43,9 @@ class Member:
 
 
 class Subnetwork:
-    def __init__(self, line: PowerLine, max_nodes: int, indicate: Callable[[Message], None]) -> None:
+    def __init__(self, line: PowerLine, attributes: Attributes, indicate: Callable[[Message], None]) -> None:
         self._line = line
-        self._max_nodes = max_nodes
+        self._attributes = attributes
         self._indicate = indicate
         self._running = False
         self._timers: dict[bytes, asyncio.TimerHandle] = {}
@@ -68,8 +75,12 @@ class Subnetwork:
         if station.powered:
             self._register_later(station)
         elif member:
-            member.cut_off = True
-            self._later(station, self._line.timing.keep_alive, lambda: self.unregister(member))
+            self._cut_off(member)
+
+    def channel_changed(self) -> None:
+        """Nobody tells the nodes. They search the channels once they miss the base node."""
+        for member in self.members.values():
+            self._cut_off(member)
 
     def unregister(self, member: Member) -> None:
         if member.switch_id != NO_SWITCH_ID:
@@ -79,13 +90,13 @@ class Subnetwork:
             self._indicate(LeaveIndication(member.address))
             self._close(member)
         del self.members[member.station.mac]
-        self._line.show(Packet(Kind.UNREGISTER, member.station.mac, uplink=False))
+        self._control(Kind.UNREGISTER, member.station, uplink=False)
         self._announce(Event.UNREGISTER, member)
         self._register_later(member.station)
 
     def release(self, member: Member) -> None:
         """Ends a connection at the host's wish. No leave indication is promised for that, so none is sent."""
-        self._line.show(Packet(Kind.DISCONNECT, member.station.mac, uplink=False))
+        self._control(Kind.DISCONNECT, member.station, uplink=False)
         self._close(member)
         if not member.cut_off:
             self._later(member.station, self._join_delay(), lambda: self._connect(member))
@@ -107,6 +118,26 @@ class Subnetwork:
         stations = ((address, member.station) for address, member in self.connected.items())
         return [ConnectedNode(address, s.serial, min(len(s.serial), 16), s.mac).encode() for address, s in stations]
 
+    def link_records(self) -> list[bytes]:
+        """The base node knows only of the nodes that it hears itself. Each has a quality of its own."""
+        records = []
+        for mac, member in self.members.items():
+            if member.parent is None:
+                snr = _SNR_INDEXES[zlib.crc32(mac) % len(_SNR_INDEXES)]
+                records.append(Link(member.node_id, BASE_SWITCH_ID, 0, snr + 4, snr, _DBPSK_WITH_FEC, 1, 0).encode())
+        return records
+
+    def _cut_off(self, member: Member) -> None:
+        member.cut_off = True
+        self._later(member.station, self._line.timing.keep_alive, lambda: self.unregister(member))
+
+    def _control(self, kind: Kind, station: Station, *, uplink: bool) -> None:
+        """A request and its answer, whichever side begins."""
+        self._line.show(Packet(kind, station.mac, uplink))
+        self._attributes.counts.update(
+            (MacCounter.CONTROL_SENT, MacCounter.CONTROL_RECEIVED, PhyCounter.FRAMES_RECEIVED)
+        )
+
     def _join_delay(self) -> float:
         return self._line.random.uniform(*self._line.timing.join)
 
@@ -126,8 +157,8 @@ class Subnetwork:
             return
         if not station.powered:
             return
-        if len(self.members) >= self._max_nodes:
-            self._later(station, 60, lambda: self._register(station))
+        if not self._accepts(station):
+            self._later(station, _RETRY_DELAY, lambda: self._register(station))
             return
         relay = self._line.stations.get(station.relay or b"")
         if relay and relay.powered and relay.mac not in self.members and not relay_awaited:
@@ -135,11 +166,23 @@ class Subnetwork:
             self._later(station, delay, lambda: self._register(station, relay_awaited=True))
             return
         parent = self._nearest_switch(station)
-        member = self.members[station.mac] = Member(station, parent, next(self._node_ids))
+        secured = bool(self._attributes.security_profile)
+        member = self.members[station.mac] = Member(station, parent, next(self._node_ids), secured)
         self._line.show(Packet(Kind.BEACON, station.mac, uplink=False))
-        self._line.show(Packet(Kind.REGISTER, station.mac, uplink=True))
+        self._control(Kind.REGISTER, station, uplink=True)
         self._announce(Event.REGISTER, member)
         self._later(station, self._join_delay() / 4, lambda: self._connect(member))
+
+    def _accepts(self, station: Station) -> bool:
+        """The host has no word of a full table or of a wrong key."""
+        if event := self._attributes.turns_away(station.mac):
+            self._indicate(NetworkEvent(event, station.mac, channel=self._channel_bit))
+            return False
+        return len(self.members) < self._attributes.max_nodes and self._attributes.shares_key_with(station)
+
+    @property
+    def _channel_bit(self) -> int:
+        return 1 << self._attributes.channel - 1
 
     def _depth(self, station: Station) -> int:
         relay = self._line.stations.get(station.relay or b"")
@@ -164,8 +207,9 @@ class Subnetwork:
         station = member.station
         member.address = next(address for address in self._addresses if address not in self.connected)
         self.connected[member.address] = member
-        self._line.show(Packet(Kind.CONNECT, station.mac, uplink=True))
-        self._indicate(JoinIndication(station.serial, member.address, station.mac, self._line.random.randbytes(2), 0))
+        self._control(Kind.CONNECT, station, uplink=True)
+        junk = self._line.random.randbytes(2)
+        self._indicate(JoinIndication(station.serial, member.address, station.mac, junk, member.secured))
 
     def _close(self, member: Member) -> None:
         if member.address is not None:
@@ -175,4 +219,4 @@ class Subnetwork:
 
     def _announce(self, event: Event, member: Member) -> None:
         ids = member.parent_switch_id, member.node_id, member.switch_id
-        self._indicate(NetworkEvent(event, member.station.mac, *ids, channel=FIRST_CHANNEL))
+        self._indicate(NetworkEvent(event, member.station.mac, *ids, channel=self._channel_bit))

@@ -1,14 +1,31 @@
 """Send-and-wait with the modem, which has no transaction ids and drops a request that comes before its turn."""
 
 import asyncio
-from collections.abc import Callable
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from typing import TypeVar, cast
 
 from plc import usi
 from plc.modem import NotSent
-from plc.prime.messages import ListConfirm, ListGet, MacGet, MacGetConfirm, MacSet, MacSetConfirm, Message
-from plc.prime.numbers import MlmeResult
+from plc.prime import messages
+from plc.prime.messages import (
+    ListConfirm,
+    ListGet,
+    MacGet,
+    MacGetConfirm,
+    MacSet,
+    MacSetConfirm,
+    Message,
+    MessageError,
+    PhyGet,
+    PhyGetConfirm,
+)
+from plc.prime.numbers import FIRST_CHANNEL, MlmeResult, PlmeResult
+from plc.serial_port import open_port
+
+log = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=Message)
 
@@ -32,15 +49,36 @@ class _Pending:
 class Dialogue:
     """One request at a time. The turn ends with the answer or the time-out, even if the caller is cancelled first."""
 
-    def __init__(self, write: Callable[[bytes], None]) -> None:
-        self._write = write
+    def __init__(
+        self, on_message: Callable[[Message], None] = lambda _: None, on_damage: Callable[[], None] = lambda: None
+    ) -> None:
+        """`on_message` sees every message, answers included."""
+        self._on_message = on_message
+        self._on_damage = on_damage
+        self._write: Callable[[bytes], None] | None = None
         self._turn = asyncio.Lock()
         self._pending: _Pending | None = None
-        self._closed = False
+        self.damaged = 0
 
-    def offer(self, message: Message) -> None:
-        if self._pending and self._pending.is_answer(message):
-            self._end_turn(message)
+    @contextlib.asynccontextmanager
+    async def over(self, path: str, baud: int) -> AsyncIterator[asyncio.TaskGroup]:
+        """Gives a group for tasks that end with the port. Raises PortError, in an exception group once it is open."""
+        deframer = usi.Deframer()
+
+        def on_bytes(received: bytes) -> None:
+            for frame in deframer.feed(received):
+                self._on_frame(frame)
+
+        async with open_port(path, baud, on_bytes) as port:
+            self._write = port.write
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    watcher = tasks.create_task(port.watch())
+                    yield tasks
+                    watcher.cancel()
+            finally:
+                self._write = None
+                self.abandon()
 
     def expect_within(self, seconds: float) -> None:
         """Moves the time-out of the request in progress."""
@@ -52,17 +90,13 @@ class Dialogue:
         """Gives up the request in progress."""
         self._end_turn(None)
 
-    def close(self) -> None:
-        self._closed = True
-        self.abandon()
-
     async def ask(
         self,
         request: Message | usi.Frame,
         answer_type: type[M],
         is_ours: Callable[[M], bool] = lambda _: True,
         *,
-        timeout: float = CONFIRM_TIMEOUT,
+        timeout: Callable[[], float] = lambda: CONFIRM_TIMEOUT,
         before_sending: Callable[[], None] = lambda: None,
     ) -> M | None:
         """The answer, or None if it did not come. Raises NotSent, as `before_sending` may when the turn has come."""
@@ -71,17 +105,17 @@ class Dialogue:
             raise NotSent("the request is too long for the modem")
         await self._turn.acquire()
         try:
-            if self._closed:
+            if self._write is None:
                 raise NotSent("the modem is not connected")
             before_sending()
-        except NotSent:
+        except Exception:
             self._turn.release()
             raise
         loop = asyncio.get_running_loop()
         self._pending = pending = _Pending(
             lambda message: isinstance(message, answer_type) and is_ours(message),
             loop.create_future(),
-            loop.call_later(timeout, self._end_turn, None),
+            loop.call_later(timeout(), self._end_turn, None),
         )
         # The extra flag ends whatever noise has left unfinished in the modem's receiver.
         self._write(usi.FLAG + usi.encode(frame))
@@ -89,18 +123,37 @@ class Dialogue:
 
     async def tell(self, request: Message | usi.Frame, before_sending: Callable[[], None] = lambda: None) -> None:
         """Sends a request that has no answer, and leaves the modem time to take it."""
-        await self.ask(request, Message, lambda _: False, timeout=_SETTLE_TIME, before_sending=before_sending)
+        await self.ask(request, Message, lambda _: False, timeout=lambda: _SETTLE_TIME, before_sending=before_sending)
+
+    async def insist(self, request: Message, answer_type: type[M], is_ours: Callable[[M], bool] = lambda _: True) -> M:
+        """For a request that does no harm if it is served twice. Raises NoAnswer."""
+        for _ in range(_ATTEMPTS):
+            if answer := await self.ask(request, answer_type, is_ours):
+                return answer
+        raise NoAnswer("it does not answer")
 
     async def get(self, pib: int) -> bytes | None:
         """A MAC attribute, or None if this firmware does not have it."""
-        for _ in range(_ATTEMPTS):
-            if confirm := await self.ask(MacGet(pib), MacGetConfirm, lambda confirm: confirm.pib == pib):
-                return confirm.value if confirm.result == MlmeResult.DONE else None
-        raise NoAnswer("it does not answer")
+        confirm = await self.insist(MacGet(pib), MacGetConfirm, lambda confirm: confirm.pib == pib)
+        return confirm.value if confirm.result == MlmeResult.DONE else None
+
+    async def get_number(self, pib: int) -> int | None:
+        return int.from_bytes(value) if (value := await self.get(pib)) else None
 
     async def set(self, pib: int, value: bytes) -> bool:
-        confirm = await self.ask(MacSet(pib, value), MacSetConfirm)
-        return confirm is not None and confirm.result == MlmeResult.DONE
+        return (await self.insist(MacSet(pib, value), MacSetConfirm)).result == MlmeResult.DONE
+
+    async def get_phy(self, pib: int) -> int | None:
+        confirm = await self.insist(PhyGet(pib, FIRST_CHANNEL), PhyGetConfirm, lambda confirm: confirm.pib == pib)
+        return int.from_bytes(confirm.value) if confirm.result == PlmeResult.SUCCESS and confirm.value else None
+
+    async def set_phy(self, pib: int, byte: int) -> bool:
+        """The firmware misreads a one-byte PLME set. The management protocol confirms nothing, so it is read back."""
+        for _ in range(_ATTEMPTS):
+            await self.tell(usi.Frame(usi.Protocol.MANAGEMENT_SET, pib.to_bytes(2) + bytes([byte])))
+            if await self.get_phy(pib) == byte:
+                return True
+        return False
 
     async def get_list(
         self, pib: int, before_sending: Callable[[], None] = lambda: None, *, may_be_empty: bool
@@ -121,6 +174,30 @@ class Dialogue:
         # Whether an empty list is reported as done or as failed is not documented.
         is_empty = may_be_empty and end.result == MlmeResult.FAILED and not records
         return bytes(records) if end.result == MlmeResult.DONE or is_empty else None
+
+    async def get_whole_list(self, pib: int) -> bytes | None:
+        """Parts are not numbered, so any damaged frame meanwhile may have been one, and the list is read again."""
+        for _ in range(_ATTEMPTS):
+            damaged = self.damaged
+            records = await self.get_list(pib, may_be_empty=True)
+            if records is not None and damaged == self.damaged:
+                return records
+        return None
+
+    def _on_frame(self, frame: usi.Frame | None) -> None:
+        try:
+            if frame is None:
+                raise MessageError("the frame is damaged")
+            message = messages.decode(frame.payload) if frame.protocol == usi.Protocol.PRIME_API else None
+        except MessageError as error:
+            log.debug("dropped from the modem: %s", error)
+            self.damaged += 1
+            self._on_damage()
+            return
+        if message is not None:
+            self._on_message(message)
+            if self._pending and self._pending.is_answer(message):
+                self._end_turn(message)
 
     def _end_turn(self, answer: Message | None) -> None:
         pending, self._pending = self._pending, None

@@ -1,6 +1,5 @@
 """The messages of the PRIME API: a command byte, then fields as each class's layout gives them."""
 
-import struct
 from dataclasses import MISSING, dataclass, field, fields
 from typing import ClassVar, NamedTuple, dataclass_transform
 
@@ -190,6 +189,10 @@ class WhitelistAdd(Message, command=0x5B, layout="mac"):
     mac: bytes
 
 
+class WhitelistRemove(Message, command=0x5C, layout="mac"):
+    mac: bytes
+
+
 class WhitelistAck(Message, command=0x5D, layout="u8 u8"):
     acknowledged: int
     code: int
@@ -250,51 +253,3 @@ class UpgradeVersion(Message, command=0x4C, layout="mac short short short"):
     vendor: bytes
     model: bytes
     version: bytes
-
-
-# The records of the two node lists
-
-_REGISTERED = struct.Struct(">6sHBBBBBB")
-_CONNECTED = struct.Struct(">H16sB6s")
-
-
-def _records(layout: struct.Struct, raw: bytes) -> list[tuple[object, ...]]:
-    if len(raw) % layout.size:
-        raise MessageError(f"a list of {len(raw)} bytes is not made of records of {layout.size}")
-    return list(layout.iter_unpack(raw))
-
-
-class RegisteredNode(NamedTuple):
-    mac: bytes
-    node_id: int
-    state: int
-    switch_id: int
-    parent_switch_id: int
-    level: int
-    capabilities: int = 0
-    switch_capabilities: int = 0
-
-    def encode(self) -> bytes:
-        return _REGISTERED.pack(*self)
-
-    @classmethod
-    def decode_all(cls, raw: bytes) -> list["RegisteredNode"]:
-        return [cls._make(record) for record in _records(_REGISTERED, raw)]
-
-
-class ConnectedNode(NamedTuple):
-    address: int
-    padded_serial: bytes
-    serial_length: int
-    mac: bytes
-
-    @property
-    def serial(self) -> bytes:
-        return self.padded_serial[: self.serial_length]
-
-    def encode(self) -> bytes:
-        return _CONNECTED.pack(*self)
-
-    @classmethod
-    def decode_all(cls, raw: bytes) -> list["ConnectedNode"]:
-        return [cls._make(record) for record in _records(_CONNECTED, raw)]

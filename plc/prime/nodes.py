@@ -1,8 +1,11 @@
-"""The host's copy of the modem's node tables."""
+"""The host's copy of the modem's table of connections."""
 
-from plc.modem import Listener, Node, Position
-from plc.prime.messages import ConnectedNode, NetworkEvent, RegisteredNode
-from plc.prime.numbers import BASE_SWITCH_ID, NO_SWITCH_ID, NODE_ADDRESSES, Event
+from collections.abc import Callable
+from dataclasses import replace
+
+from plc.modem import Listener, Node, NotSent
+from plc.prime.numbers import NODE_ADDRESSES
+from plc.prime.records import ConnectedNode
 
 _SERIAL_IN_LIST = 16
 
@@ -10,29 +13,42 @@ _SERIAL_IN_LIST = 16
 class Connections:
     """Which device has which address. The modem hands addresses out anew at each join."""
 
-    def __init__(self, listener: Listener) -> None:
+    def __init__(self, listener: Listener, lets_in: Callable[[bytes], bool]) -> None:
+        """The listener hears only of those whom `lets_in` accepts."""
         self._listener = listener
+        self._lets_in = lets_in
+        self._announced: set[Node] = set()
         self.by_address: dict[int, Node] = {}
         self._by_mac: dict[bytes, Node] = {}
         self._changed_macs: set[bytes] = set()
         self._changed_addresses: set[int] = set()
 
     def is_current(self, node: Node) -> bool:
-        return self.by_address.get(node.address) is node
+        return node in self._announced
+
+    def require(self, node: Node) -> None:
+        if not self.is_current(node):
+            raise NotSent("the node has left")
+
+    def review(self) -> None:
+        """For when `lets_in` has changed its mind."""
+        for node in list(self.by_address.values()):
+            if self._lets_in(node.mac) != self.is_current(node):
+                self._withdraw(node)
+                self._enter(replace(node))
 
     def join(self, mac: bytes, address: int, serial: bytes) -> None:
         if address not in NODE_ADDRESSES:
             return
         self.leave(address)
         self.leave_by_mac(mac)
-        node = self.by_address[address] = self._by_mac[mac] = Node(mac, address, serial[:_SERIAL_IN_LIST])
-        self._listener.node_joined(node)
+        self._enter(Node(mac, address, serial[:_SERIAL_IN_LIST]))
 
     def leave(self, address: int) -> None:
         self._changed_addresses.add(address)
         if node := self.by_address.pop(address, None):
             del self._by_mac[node.mac]
-            self._listener.node_left(node)
+            self._withdraw(node)
 
     def leave_by_mac(self, mac: bytes) -> None:
         if len(self._changed_macs) < 2 * len(NODE_ADDRESSES):
@@ -60,33 +76,13 @@ class Connections:
             if record.mac not in macs and record.address not in addresses and not (known and known.mac == record.mac):
                 self.join(record.mac, record.address, record.serial)
 
+    def _enter(self, node: Node) -> None:
+        self.by_address[node.address] = self._by_mac[node.mac] = node
+        if self._lets_in(node.mac):
+            self._announced.add(node)
+            self._listener.node_joined(node)
 
-class Topology:
-    """Which switch each registered node hangs from."""
-
-    def __init__(self) -> None:
-        self._parent_ids: dict[bytes, int] = {}
-        self._switches: dict[int, bytes] = {}
-
-    def load(self, listed: list[RegisteredNode]) -> None:
-        self._parent_ids = {record.mac: record.parent_switch_id for record in listed}
-        self._switches = {record.switch_id: record.mac for record in listed if record.switch_id != NO_SWITCH_ID}
-
-    def apply(self, event: NetworkEvent) -> None:
-        if event.event in (Event.UNREGISTER, Event.DEMOTE):
-            self._switches = {switch_id: mac for switch_id, mac in self._switches.items() if mac != event.mac}
-        if event.event == Event.UNREGISTER:
-            self._parent_ids.pop(event.mac, None)
-        elif event.event in (Event.REGISTER, Event.PROMOTE) and len(self._parent_ids) < len(NODE_ADDRESSES):
-            self._parent_ids[event.mac] = event.parent_switch_id
-            if event.switch_id != NO_SWITCH_ID:
-                self._switches[event.switch_id] = event.mac
-
-    def position(self, mac: bytes) -> Position | None:
-        ancestors: list[bytes] = []
-        while (parent_id := self._parent_ids.get(mac)) != BASE_SWITCH_ID:
-            if parent_id is None or parent_id not in self._switches or self._switches[parent_id] in ancestors:
-                return None
-            mac = self._switches[parent_id]
-            ancestors.append(mac)
-        return Position(ancestors[0] if ancestors else None, len(ancestors))
+    def _withdraw(self, node: Node) -> None:
+        if node in self._announced:
+            self._announced.remove(node)
+            self._listener.node_left(node)

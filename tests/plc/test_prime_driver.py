@@ -7,69 +7,13 @@ import pytest
 from plc import serial_port, usi
 from plc.modem import Datagram, NotSent, Position
 from plc.prime import messages as m
-from plc.prime.driver import PrimeModem
+from plc.prime.records import Link
+from tests.plc.conftest import damage
 from tests.support.virtual_time import elapsed_since, monotonic, until
 
 
-class Recorder:
-    def __init__(self):
-        self.nodes, self.datagrams, self.joins, self.up = {}, [], 0, False
-
-    def node_joined(self, node):
-        assert node.mac not in self.nodes
-        self.nodes[node.mac] = node
-        self.joins += 1
-
-    def node_left(self, node):
-        assert self.nodes.pop(node.mac) is node
-
-    def received(self, node, datagram):
-        self.datagrams.append((node.mac, datagram))
-
-    def modem_up(self):
-        self.up = True
-
-    def modem_lost(self):
-        self.up = False
-        self.nodes.clear()
-
-    def agrees_with(self, emulator):
-        theirs = {address: member.station.mac for address, member in emulator.network.connected.items()}
-        return self.up and {node.address: mac for mac, node in self.nodes.items()} == theirs
-
-
-@pytest.fixture
-async def drive(tmp_path):
-    tasks = []
-
-    def start(**options):
-        modem, seen = PrimeModem(str(tmp_path / "modem"), 115200, **options), Recorder()
-        tasks.append(asyncio.create_task(modem.run(seen)))
-        return modem, seen
-
-    yield start
-    for task in tasks:
-        assert not task.done(), task.exception()
-        task.cancel()
-        await asyncio.wait([task])
-
-
-def damage(emulator, kind, times=1):
-    """Garbles the modem's next messages of one kind."""
-    write, left = emulator.cable.write, [times]
-
-    def garbling(wire):
-        frame = usi.decode(wire[1:-1])
-        if frame and left[0] and frame.payload[0] == kind.command:
-            left[0] -= 1
-            wire = wire[:4] + b"\x55" + wire[4:]
-        write(wire)
-
-    emulator.cable.write = garbling
-
-
 async def test_it_finds_the_nodes_that_were_there_before_it_without_disturbing_them(emulate, drive):
-    _, line, stations = emulate(100)
+    emulator, line, stations = emulate(100)
     stations[1].relay, stations[2].relay = stations[0].mac, stations[1].mac
     await asyncio.sleep(120)
     on_line = []
@@ -80,7 +24,9 @@ async def test_it_finds_the_nodes_that_were_there_before_it_without_disturbing_t
 
     assert {mac: node.serial for mac, node in seen.nodes.items()} == {s.mac: s.serial for s in stations}
     positions = [modem.position(seen.nodes[station.mac]) for station in stations[:3]]
-    assert positions == [Position(None, 0), Position(stations[0].mac, 1), Position(stations[1].mac, 2)]
+    links = {link.node_id: link for link in Link.decode_all(b"".join(emulator.network.link_records()))}
+    snr = 3 * links[emulator.network.members[stations[0].mac].node_id].snr
+    assert positions == [Position(None, 0, snr), Position(stations[0].mac, 1, snr), Position(stations[1].mac, 2, snr)]
     assert on_line == []
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from plc import usi
 from plc.emulator.line import PowerLine, Timing
+from plc.emulator.prime_firmware import STOCK_NODES, Firmware
 from plc.modem import Datagram
 from plc.prime import messages as m
 from plc.serial_port import open_port
@@ -28,7 +29,14 @@ async def host(emulator):
         yield exchange
 
 
-SERVED = ("mlme_get_state", "mlme_get_product", "cl432_data", "cl432_broadcast", "plme_get_channel")
+SERVED = (
+    "mlme_get_state",
+    "mlme_get_product",
+    "cl432_data",
+    "cl432_broadcast",
+    "plme_get_channel",
+    "mlme_set_whitelist_on",
+)
 
 
 @vectors("usi.json", lambda file: [exchange for exchange in file["prime_exchanges"] if exchange["name"] in SERVED])
@@ -78,9 +86,47 @@ async def test_confirms_for_a_second_request_a_stranger_and_a_dead_station(emula
 
 
 async def test_the_node_table_has_a_size(emulate):
-    emulator, _, _ = emulate(30, max_nodes=25)
+    emulator, _, _ = emulate(30, max_nodes=STOCK_NODES)
     await asyncio.sleep(300)
     assert len(emulator.network.connected) == 25
+
+
+async def test_the_whitelist_and_the_key_table_have_a_size_and_are_lost_at_a_reboot(emulate):
+    emulator, _, _ = emulate(0, max_nodes=2)
+    macs = [bytes([n]) * 6 for n in (1, 1, 2, 3)]
+    async with host(emulator) as exchange:
+        for _ in range(2):
+            assert [(await exchange(m.WhitelistAdd(mac)))[0].code for mac in macs] == [0, 1, 0, 1]
+            assert [(await exchange(m.MacSet(0x8140, mac + bytes(16))))[0].result for mac in macs] == [0, 0, 0, 1]
+            assert [(await exchange(m.WhitelistRemove(mac)))[0].code for mac in macs[1:2] * 2] == [0, 1]
+            emulator.reboot()
+            await asyncio.sleep(10)
+
+
+async def test_the_whitelist_and_the_security_profile_leave_registered_nodes_alone(emulate):
+    emulator, _, [station] = emulate(1)
+    async with host(emulator) as exchange:
+        for request in (m.MacSet(0x8137, b"\x01"), m.MacSet(0x8151, b"\x01")):
+            assert await exchange(request, wait=300) == [m.MacSetConfirm(0)]
+        assert (await exchange(m.MacSet(0x006D, station.mac)))[-1] == m.NetworkEvent(7, station.mac, channel=1)
+        assert (await exchange(m.WhitelistAdd(station.mac), wait=60))[-1] == m.NetworkEvent(6, station.mac, channel=1)
+
+
+async def test_1_3_6_keeps_its_channel_outside_manufacturing_mode(emulate):
+    async with host(emulate(0, firmware=Firmware(is_1_4=False))[0]) as exchange:
+        assert await exchange(usi.encode(usi.Frame(2, bytes.fromhex("809003")))) == []
+        assert await exchange(m.PhyGet(0x8090, 1)) == [m.PhyGetConfirm(0, 0x8090, b"\x01", 1)]
+
+
+async def test_a_broadcast_is_sent_once_by_each_relay_and_lost_behind_one_that_misses_it():
+    line, datagram = PowerLine(Timing(), seed=1, loss=0.2), Datagram(1, 1, bytes(100))
+    parents = {b"leaf": b"relay", b"other leaf": b"relay", b"relay": None, b"near": None}
+    rounds = [await line.broadcast(datagram, parents) for _ in range(300)]
+
+    assert line.busy_time == pytest.approx(300 * 2 * line.timing.air_time(100, 1, acknowledged=False))
+    assert all(b"relay" in heard for heard in rounds if b"leaf" in heard)
+    assert 220 < sum(b"near" in heard for heard in rounds) < 260
+    assert 170 < sum(b"leaf" in heard for heard in rounds) < 215
 
 
 def test_air_time_is_within_the_planning_figures():

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from plc.prime import messages as m
+from plc.prime.records import RegisteredNode
 from tests.support.vectors import vectors
 
 MAC = bytes.fromhex("404022017e7d")
@@ -15,7 +16,7 @@ MEANINGS = {
     "mlme_set_whitelist_on": [m.MacSet(0x8151, b"\x01"), m.MacSetConfirm(0)],
     "mlme_list_get_registered": [
         m.ListGet(0x50),
-        m.ListConfirm(0, 0x50, m.RegisteredNode(MAC, 5, 1, 0xFF, 0, 0).encode()),
+        m.ListConfirm(0, 0x50, RegisteredNode(MAC, 5, 1, 0xFF, 0, 0).encode()),
         m.ListConfirm(0, 0x50, b""),
     ],
     "cl432_data": [m.DataRequest(1, 16, 1, CLOCK), m.DataConfirm(1, 16, 1, 0), m.DataIndication(16, 1, 0, 1, CLOCK)],
