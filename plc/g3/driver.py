@@ -51,13 +51,14 @@ class G3Modem(Modem):
         self._options = options
         self._admission = admission
         self._memory = memory
+        self._is_running = False
         self._contact: _Contact | None = None
         self._rotation: asyncio.Future[list[bytes]] | None = None
         self._rotation_wanted = asyncio.Event()
         self._beginning_rotation = asyncio.Lock()
 
     async def run(self, listener: Listener) -> None:
-        self._listener = listener
+        self._listener, self._is_running = listener, True
         self._roster = Roster(self._memory, listener)
         saver = asyncio.create_task(self._roster.keep_saved())
         reported = None
@@ -75,11 +76,9 @@ class G3Modem(Modem):
                 listener.modem_lost()
                 await asyncio.sleep(_REOPEN_DELAY)
         finally:
-            self._contact = None
+            self._contact, self._is_running = None, False
             saver.cancel()
-            if self._rotation:
-                self._rotation.cancel()
-                self._rotation = None
+            self._abandon_rotation()
 
     async def send(self, node: Node, datagram: Datagram) -> bool:
         """A confirm is for the first hop only."""
@@ -136,7 +135,7 @@ class G3Modem(Modem):
         """The MAC addresses of the members that are left behind, and have to join again.
 
         Raises NotSent if it cannot begin. Once begun it goes on through any loss of the modem, whether or not the
-        caller waits, and after a restart. A call meanwhile waits for the same rotation.
+        caller waits, and after a restart. A call meanwhile waits for the same rotation, and is cancelled with `run`.
         """
         async with self._beginning_rotation:
             self._require_contact()
@@ -146,6 +145,8 @@ class G3Modem(Modem):
                     raise NotSent("the new key cannot be stored")
                 log.info("changing the group key of the G3 network")
             rotation = self._want_rotation()
+            if not self._is_running:  # stopped during the save
+                self._abandon_rotation()
         return await asyncio.shield(rotation)
 
     def _require_contact(self) -> _Contact:
@@ -209,6 +210,12 @@ class G3Modem(Modem):
         self._rotation = self._rotation or asyncio.get_running_loop().create_future()
         self._rotation_wanted.set()
         return self._rotation
+
+    def _abandon_rotation(self) -> None:
+        if self._rotation:
+            self._rotation.cancel()
+        self._rotation = None
+        self._rotation_wanted.clear()
 
     async def _rotate(self, rotation: Rotation) -> None:
         if self._roster.running.next_key:

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import math
+from collections.abc import Iterable
+from operator import attrgetter
 
 from plc.g3 import messages as m
 from plc.g3.dialogue import Dialogue
@@ -32,6 +34,7 @@ class Presence:
         self._admission = admission
         self._now = asyncio.get_running_loop().time
         self._wake = asyncio.Event()
+        self._urgent: dict[Member, None] = {}
         self._asleep_until = 0.0
         self._last_was_present = False
 
@@ -63,7 +66,7 @@ class Presence:
         self._roster.set_standing(member, Standing.PRESENT)
 
     def doubt(self, member: Member) -> None:
-        if not member.urgent:
+        if member not in self._urgent:
             self.expect(member, 0, urgent=True)
 
     def unroutable(self, member: Member) -> None:
@@ -82,7 +85,11 @@ class Presence:
 
     def expect(self, member: Member, within: float, *, urgent: bool = False) -> None:
         """It is probed then, unless it is heard first."""
-        member.due, member.urgent = self._now() + within, urgent
+        member.due = self._now() + within
+        if urgent:
+            self._urgent[member] = None
+        else:
+            self._urgent.pop(member, None)
         if urgent or member.due < self._asleep_until:
             self._wake.set()
 
@@ -95,7 +102,7 @@ class Presence:
         if (member.record.standing, member.record.joins) != (before.standing, before.joins):
             return answer  # what has happened meanwhile is newer
         if answer is Answer.UNKNOWN:
-            self.expect(member, _FIRST_RETRY, urgent=member.urgent)
+            self.expect(member, _FIRST_RETRY, urgent=member in self._urgent)
         elif answer is Answer.NO:
             self._missed(member)
         elif before.standing in _UNWANTED:
@@ -109,28 +116,27 @@ class Presence:
     async def run(self) -> None:
         rested = self._now()
         while True:
-            if member := self._choose(is_rested=self._now() >= rested):
+            is_rested = self._now() >= rested
+            if member := self._choose(self._urgent) or (is_rested and self._choose(self._roster.by_mac.values())):
                 began, self._last_was_present = self._now(), member.node is not None
                 await self.check(member)
                 gap = min(_SHORTEST_REST + _REST_PER_SECOND_OF_PROBE * (self._now() - began), _LONGEST_REST)
                 rested = self._now() + gap
                 await asyncio.sleep(gap / _URGENT_SPEED_UP)
                 continue
-            members = self._roster.by_mac.values()
-            self._asleep_until = min((e.due if e.urgent else max(e.due, rested) for e in members), default=math.inf)
+            members = self._roster.by_mac.values() if is_rested else self._urgent
+            self._asleep_until = min([math.inf if is_rested else rested, *(each.due for each in members)])
             self._wake.clear()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(max(self._asleep_until - self._now(), _SHORTEST_REST), _QUIET_TIME)):
                     await self._wake.wait()
 
-    def _choose(self, *, is_rested: bool) -> Member | None:
-        """Doubts come first. The present and the missing take turns, so that a crowd of either delays neither."""
+    def _choose(self, members: Iterable[Member]) -> Member | None:
+        """The present and the missing take turns, so that a crowd of either delays neither."""
         now = self._now()
-        return min(
-            (each for each in self._roster.by_mac.values() if each.due <= now and (is_rested or each.urgent)),
-            key=lambda each: (not each.urgent, (each.node is not None) == self._last_was_present, each.due),
-            default=None,
-        )
+        due = [each for each in members if each.due <= now]
+        in_turn = [each for each in due if (each.node is None) == self._last_was_present]
+        return min(in_turn or due, key=attrgetter("due"), default=None)
 
     def _missed(self, member: Member) -> None:
         member.failures += 1

@@ -43,6 +43,7 @@ class Rotation:
         await load_group_keys(self._dialogue, network)
         await self._dialogue.insist(m.RekeyPhase(begin=True))
         for _ in range(_ATTEMPTS):
+            await self._call_the_doubtful()
             for member in self._roster.having(Standing.PRESENT):
                 if member.record.generation < generation and await self._distribute(member):
                     self._roster.update(member, member.record._replace(generation=generation))
@@ -50,9 +51,10 @@ class Rotation:
         for member in self._roster.having(Standing.PRESENT):
             if member.record.generation < generation:
                 await self._put_out(member)
-        for member in self._roster.having(*_JOINED):
-            if member.record.generation == generation:
-                await self._activate(member)
+        holders = [member for member in self._roster.having(*_JOINED) if member.record.generation == generation]
+        # Only the first hop confirms the order, so those beyond it are told twice.
+        for member in holders + [each for each in holders if each.position is None or each.position.level]:
+            await self._activate(member)
         await self._dialogue.insist(m.RekeyPhase(begin=False))
         network = replace(network, key=next_key, slot=1 - network.slot, generation=generation, next_key=None)
         async with self._joins.paused:
@@ -70,12 +72,18 @@ class Rotation:
                 if member.node is None or await self._presence.check(member) is Answer.YES:
                     break
             if member.record.standing is Standing.ABSENT:
-                await self._put_out(member)
+                await self._presence.kick(member)
         return [
             member.record.eui
             for member in self._roster.having(*_JOINED)
             if member.record.generation < generation or member.record.standing is Standing.ABSENT
         ]
+
+    async def _call_the_doubtful(self) -> None:
+        """It is the last chance to reach them: to find them present, or to kick those that are to be out."""
+        for member in self._roster.having(Standing.APPLYING, Standing.ABSENT, Standing.EXPELLED):
+            if member.failures < _ATTEMPTS:
+                await self._presence.check(member)
 
     async def _distribute(self, member: Member) -> bool:
         """The key travels in an EAP-PSK exchange of its own, so under the member's key."""
@@ -102,5 +110,8 @@ class Rotation:
 
     async def _put_out(self, member: Member) -> None:
         """If it still hears us, it joins again now instead of when it finds itself deaf."""
-        self._presence.give_up(member, Standing.ABSENT)
-        await self._presence.kick(member)
+        for _ in range(_ATTEMPTS):
+            self._presence.give_up(member, Standing.ABSENT)
+            await self._presence.kick(member)
+            if await self._presence.check(member) is not Answer.YES:
+                return

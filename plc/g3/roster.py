@@ -23,7 +23,6 @@ class Member:
     lqi: int | None = None
     due: float = math.inf
     """When it is to be probed."""
-    urgent: bool = False
     failures: int = 0
 
 

@@ -16,7 +16,7 @@ from plc.g3.driver import G3Modem
 from plc.g3.memory import NetworkState
 from plc.g3.options import G3Options
 from plc.modem import Datagram
-from tests.plc.conftest import EchoStation
+from tests.plc.conftest import EchoStation, Recorder
 from tests.support.virtual_time import until
 
 HOUR = 3600
@@ -45,18 +45,18 @@ class Memory:
         return not self.is_full
 
 
-class Bench:
+class Bench(Recorder):
     """It is the driver's admission and listener too."""
 
     def __init__(self, port, count, timing=CENELEC_A, seed=0, **hardware):
+        super().__init__()
         self.line = PowerLine(timing, seed)
         macs = [b"\x7e\x7d\x00\x00" + n.to_bytes(2) for n in range(count)]
         self.stations = [EchoStation(mac, b"", key=hashlib.sha256(mac).digest()[:16]) for mac in macs]
         self.line.stations = {station.mac: station for station in self.stations}
         self.keys, self.denied = {eui64(station.mac): station.key for station in self.stations}, set()
         self.memory, self.task = Memory(), None
-        self.nodes, self.datagrams, self.refusals, self.problems = {}, [], [], []
-        self.up, self.losses, self.leaves = False, 0, 0
+        self.losses = self.leaves = 0
         self.emulator = G3Emulator(self.line, port, **hardware)
         self.network = self.emulator.network
         self.emulator.cable.plug()
@@ -129,29 +129,13 @@ class Bench:
     def key(self, mac):
         return self.keys.get(mac)
 
-    def node_joined(self, node):
-        assert self.nodes.setdefault(node.mac, node) is node
-
     def node_left(self, node):
         self.leaves += 1
-        assert self.nodes.pop(node.mac) is node
-
-    def node_refused(self, mac, reason):
-        self.refusals.append((mac, reason))
-
-    def received(self, node, datagram):
-        assert self.nodes[node.mac] is node
-        self.datagrams.append((node.mac, datagram))
-
-    def modem_up(self):
-        self.up = True
+        super().node_left(node)
 
     def modem_lost(self):
         self.losses += self.up
-        self.up, self.nodes = False, {}
-
-    def setting_refused(self, problem):
-        self.problems.append(problem)
+        super().modem_lost()
 
 
 @pytest.fixture(name="bench")

@@ -67,6 +67,22 @@ async def test_meters_that_cannot_be_given_the_key_are_named_and_join_again(form
     assert active_keys(b) == {b.memory.network.key} and await b.all_echo()
 
 
+async def test_a_meter_that_is_thought_absent_is_called_once_more(formed):
+    b = formed
+    b.line.loss = 1
+    await until(lambda: len(b.nodes) < 5, HOUR)
+    b.line.loss = 0
+    assert await b.modem.rotate_group_key() == []
+    assert await b.all_echo()
+
+
+async def test_stopping_the_driver_releases_whoever_waits_for_a_rotation(formed):
+    rotation = asyncio.create_task(formed.modem.rotate_group_key())
+    await asyncio.sleep(0)
+    await formed.stop()
+    await until(rotation.cancelled)
+
+
 async def test_a_meter_that_applies_meanwhile_is_let_in_afterwards(formed):
     b = formed
     b.power(b.stations[4], True)
