@@ -12,6 +12,9 @@ from typing import Any
 
 from dcu.tasks import Tasks
 
+DAEMON_SOCKET = "dcu.sock"
+"""In the state folder."""
+
 _TIMEOUT = 120.0
 _MAX_REQUEST = 32 * 1024 * 1024
 _CREDENTIALS = struct.Struct("iII")

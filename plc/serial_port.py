@@ -101,6 +101,15 @@ class Port(asyncio.Protocol):
 
 
 @contextlib.asynccontextmanager
+async def tasks_while_open(port: Port) -> AsyncIterator[asyncio.TaskGroup]:
+    """The port's failure, or that of a task in the group, ends the block with an ExceptionGroup."""
+    async with asyncio.TaskGroup() as tasks:
+        watcher = tasks.create_task(port.watch())
+        yield tasks
+        watcher.cancel()
+
+
+@contextlib.asynccontextmanager
 async def open_port(path: str, baud: int, on_bytes: Callable[[bytes], None]) -> AsyncIterator[Port]:
     """8N1 without flow control, for this process alone."""
     loop, threads = asyncio.get_running_loop(), _ThrowawayThreads()

@@ -41,8 +41,13 @@ def many_days():
 
 
 @pytest.fixture
-async def site(tmp_path):
-    site = Site(tmp_path)
+def plc():
+    return "prime"
+
+
+@pytest.fixture
+async def site(tmp_path, plc):
+    site = Site(tmp_path, plc)
     yield site
     await site.close()
 

@@ -3,12 +3,11 @@
 import argparse
 import json
 import sys
-from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 from datetime import datetime
 from functools import partial
 
-from dcu.api import AccessRefused, Client, DcuError, Reading
+from dcu.api import AccessRefused, Client, Reading
 from dcu.cli import connecting, literals, render
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, whole_number
 from dcu.dcsap import addressing
@@ -25,11 +24,9 @@ _VALUES = (
     "an [array] or a {structure} of those; or axdr:HEX."
 )
 
-_Command = Callable[[Client, argparse.Namespace], Awaitable[None]]
-
 
 def register(commands: Commands) -> None:
-    def add(name: str, command: _Command, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+    def add(name: str, command: connecting.Command, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
         parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         connecting.add_options(parser)
         parser.set_defaults(run=partial(_run, command))
@@ -61,22 +58,13 @@ def register(commands: Commands) -> None:
     action.add_argument("value", nargs="?", default="i8:0", metavar="VALUE", help="its argument (%(default)s)")
 
 
-async def _run(command: _Command, options: argparse.Namespace) -> None:
-    connected = False
+async def _run(command: connecting.Command, options: argparse.Namespace) -> None:
     try:
         for target in getattr(options, "objects", []):
             addressing.parse(target)
-        async with connecting.session(options) as client:
-            connected = True
-            await command(client, options)
     except ValueError as error:
         raise CommandError(str(error), Exit.USAGE) from None
-    except DcuError as error:
-        code = connecting.exit_code(error)
-        advice = "; dcu meters shows those that have joined so far" if code is Exit.UNKNOWN_METER else ""
-        if command in (_set, _action) and connected and code in (Exit.TIMEOUT, Exit.NO_CONNECTION):
-            advice = "; it may have been carried out, so read the value before you repeat it"
-        raise CommandError(f"{error}{advice}", code) from None
+    await connecting.run(command, options, changes=command in (_set, _action))
 
 
 def _print_json(value: object) -> None:

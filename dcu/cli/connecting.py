@@ -2,13 +2,16 @@
 
 import argparse
 import os
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 
 from dcu.api import Client, ConnectionFailed, DcsapError, DcuError, Status, connect
-from dcu.cli.common import Exit, whole_number
+from dcu.cli.common import CommandError, Exit, whole_number
 from dcu.config.settings import DCSAP_PORT, TLS_PORT
 from dcu.config.values import Endpoint
+
+Command = Callable[[Client, argparse.Namespace], Awaitable[None]]
 
 _EXITS: dict[int, Exit] = {Status.EUNKNOWN: Exit.UNKNOWN_METER, Status.ETIMEOUT: Exit.TIMEOUT}
 
@@ -51,6 +54,23 @@ def session(options: argparse.Namespace) -> AbstractAsyncContextManager[Client]:
         tls=context,
         server_name=options.server_name,
     )
+
+
+async def run(command: Command, options: argparse.Namespace, *, changes: bool = False) -> None:
+    """Raises CommandError."""
+    connected = False
+    try:
+        async with session(options) as client:
+            connected = True
+            await command(client, options)
+    except ValueError as error:
+        raise CommandError(str(error), Exit.USAGE) from None
+    except DcuError as error:
+        code = exit_code(error)
+        advice = "; dcu meters shows those that have joined so far" if code is Exit.UNKNOWN_METER else ""
+        if changes and connected and code in (Exit.TIMEOUT, Exit.NO_CONNECTION):
+            advice = "; it may have been carried out, so read the value before you repeat it"
+        raise CommandError(f"{error}{advice}", code) from None
 
 
 def exit_code(error: DcuError) -> Exit:

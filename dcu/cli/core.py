@@ -1,10 +1,10 @@
-"""The parts that rest on the database alone, and the orders that `dcu keys` gives them."""
+"""The parts that rest on the database alone, and the orders that `dcu keys` and `dcu trace` give them."""
 
 import base64
 import contextlib
 import pwd
 from collections.abc import AsyncIterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dcu.clock import Clock
 from dcu.config.settings import Settings
@@ -18,8 +18,7 @@ from dcu.security import key_list
 from dcu.security.keyring import Keyring
 from dcu.security.vault import Vault
 from dcu.store.database import Database
-
-SOCKET = "dcu.sock"
+from dcu.trace.tracer import Record, Tracer
 
 
 class Core(NamedTuple):
@@ -29,6 +28,7 @@ class Core(NamedTuple):
     keyring: Keyring
     registry: Registry
     rotator: Rotator
+    tracer: Tracer
 
     async def carry_out(self, request: object, user: int) -> object:
         """Raises Declined."""
@@ -38,15 +38,22 @@ class Core(NamedTuple):
         try:
             match request:
                 case ["import", str(content), bool(keep_existing)]:
-                    rows = key_list.parse(base64.b64decode(content)).rows
-                    return await desk.load(rows, who, keep_existing=keep_existing)
+                    return await desk.load(key_list.parse(base64.b64decode(content)), who, keep_existing=keep_existing)
                 case ["rotate", str(content)]:
-                    return await desk.rotate(key_list.parse(base64.b64decode(content)).rows, who)
+                    return await desk.rotate(key_list.parse(base64.b64decode(content)), who)
                 case ["status"]:
                     return desk.status()
+                case ["trace", int() | None as after]:
+                    latest, records = await self.tracer.after(after)
+                    return latest, list(map(self._shown, records))
         except key_list.KeyListError as error:
             raise Declined(str(error)) from None
         raise Declined("the daemon is of another version; restart it")
+
+    def _shown(self, record: Record) -> dict[str, Any]:
+        meter = self.registry.last_at(record.location)
+        name = str(meter) if meter and meter.link else None
+        return record._asdict() | {"meter": name, "apdu": record.apdu.hex(), "packet": record.packet.hex()}
 
 
 @contextlib.asynccontextmanager
@@ -58,7 +65,7 @@ async def opened(settings: Settings, clock: Clock) -> AsyncIterator[Core]:
         keyring = Keyring(database, Vault(database, settings.device_key), events, settings.system_title)
         registry = Registry(settings, families, keyring, database, events, clock)
         try:
-            yield Core(database, families, events, keyring, registry, Rotator(registry, keyring))
+            yield Core(database, families, events, keyring, registry, Rotator(registry, keyring), Tracer(clock))
         finally:
             keyring.counters.close()
     finally:

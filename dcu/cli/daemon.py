@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dcu import __version__, control
 from dcu.cli.common import CommandError, Exit
-from dcu.cli.core import SOCKET, Core, opened
+from dcu.cli.core import Core, opened
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.config.values import Endpoint
@@ -16,10 +16,11 @@ from dcu.dcsap import session
 from dcu.dcsap.server import CannotListen, Server
 from dcu.dlms.cosem import CosemObject
 from dcu.events.reasons import Incident, Reason
-from dcu.meters import wired
+from dcu.line.network import Network
+from dcu.meters import hdlc_link, wired
 from dcu.meters.fleet import Fleet
 from dcu.meters.meter import Meter
-from dcu.meters.power_line import PowerLineLinks
+from dcu.meters.silence import SilenceWatch
 from dcu.network import describe
 from dcu.objects.associations import association_objects
 from dcu.objects.cached_profiles import CachedProfiles
@@ -28,6 +29,7 @@ from dcu.objects.devices import Devices
 from dcu.objects.event_list import EventList
 from dcu.objects.meter_information import meter_information
 from dcu.objects.meter_list import meter_list
+from dcu.objects.network import network_objects
 from dcu.objects.numbers import StatusFlag
 from dcu.objects.run_information import Run
 from dcu.profiles.agenda import Agenda
@@ -41,7 +43,6 @@ from dcu.security.file_audit import audit_files
 from dcu.security.tls import TrustKeeper
 from dcu.tasks import Tasks
 from plc.modem import Modem
-from plc.prime.driver import PrimeModem
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +61,9 @@ def _note_start(settings: Settings, core: Core) -> None:
     events, vault = core.events, core.keyring.vault
     events.record(Reason.START, comment=__version__.encode())
     if vault.unreadable:
-        events.incident(Incident.DEVICE_KEY, f"the device key does not open {vault.unreadable} of the stored secrets")
+        events.incident(
+            Incident.DEVICE_KEY, f"the device key does not open {len(vault.unreadable)} of the stored secrets"
+        )
     audit_files(settings.written | core.families.written, vault, events)
 
 
@@ -69,7 +72,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
     """Raises ConfigError, StoreError and CommandError."""
     async with contextlib.AsyncExitStack() as stack:
         core = await stack.enter_async_context(opened(settings, clock))
-        database, _, events, keyring, registry, rotator = core
+        database, _, events, keyring, registry, rotator, tracer = core
         try:
             trust = TrustKeeper(settings.dcsap.tls, events, clock) if settings.dcsap.tls else None
         except CertificateError as error:
@@ -92,11 +95,13 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         )
         fleet.on_reachable += [collector.consider, rotator.consider]
         keyring.on_change = fleet.credentials_changed
-        modem = PrimeModem(settings.modem.port, settings.modem.baud, settings.modem.mac) if settings.modem else None
-        links = PowerLineLinks(modem, fleet, events) if modem else None
+        network = Network(settings.modem, fleet, registry, database, keyring.vault, events) if settings.modem else None
+        if network:
+            fleet.on_reachable.append(network.consider)
+            network.modem.tap, keyring.on_network_keys = tracer.tap, network.modem.admission_changed
 
         troubles = {
-            StatusFlag.MODEM_DOWN: lambda: links is not None and not links.is_up,
+            StatusFlag.MODEM_DOWN: lambda: network is not None and not network.links.is_up,
             StatusFlag.TIME_NOT_VALID: lambda: not keeper.time_is_valid,
             StatusFlag.STORAGE: lambda: retention.storage_is_short,
         }
@@ -105,7 +110,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         shared = [meter_list(registry, profiles), *concentrator_objects(statistics, clock, troubles)]
 
         def own(who: str) -> list[CosemObject]:
-            return [*shared, event_list.cosem(who), run.cosem(who)]
+            return [*shared, event_list.cosem(who), run.cosem(who), *(network_objects(network, who) if network else ())]
 
         def about(meter: Meter, who: str) -> list[CosemObject]:
             information = meter_information(meter, fleet, profiles, events, who)
@@ -115,22 +120,25 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
         keep_running(events.run())
         keep_running(fleet.run())
-        if modem and links:
-            keep_running(modem.run(links))
-        for entry in settings.wired:
-            keep_running(wired.keep_connected(entry, fleet))
+        if network:
+            keep_running(network.run())
+        for url in dict.fromkeys(entry.url for entry in settings.wired if entry.hdlc):
+            keep_running(hdlc_link.keep_bus([entry for entry in settings.wired if entry.url == url], fleet, tracer))
+        for entry in (entry for entry in settings.wired if not entry.hdlc):
+            keep_running(wired.keep_connected(entry, fleet, tracer))
+        keep_running(SilenceWatch(settings.unheard_after, registry, events, clock).run())
         keep_running(retention.run())
         keep_running(collector.run())
         keep_running(rotator.run())
         stack.push_async_callback(server.close)
         try:
-            await stack.enter_async_context(control.serving(settings.state_dir / SOCKET, core.carry_out))
+            await stack.enter_async_context(control.serving(settings.state_dir / control.DAEMON_SOCKET, core.carry_out))
         except OSError as error:
-            log.warning("dcu keys cannot reach this daemon, for want of a socket: %s", describe(error))
+            log.warning("dcu keys and dcu trace cannot reach this daemon, for want of a socket: %s", describe(error))
         try:
             addresses = await server.start()
         except CannotListen as error:
             raise CommandError(str(error)) from None
         if settings.web:
             log.info("this version has no web UI, so nothing listens on %s", settings.web)
-        yield Daemon(*addresses, modem, failed, run.restart)
+        yield Daemon(*addresses, network.modem if network else None, failed, run.restart)

@@ -20,10 +20,11 @@ from dcu.clock import Clock
 from dcu.config import settings
 from dcu.config.settings import DCSAP_PORT
 from dcu.files import write_whole
+from dcu.lab.bus import FIRST_ADDRESS
 from dcu.lab.control import SOCKET, carry_out
-from dcu.lab.substation import FAMILIES, MAX_METERS, Plan, Substation
+from dcu.lab.substation import FAMILIES, MAX_METERS, MAX_ON_BUS, TIMINGS, Plan, Substation
 from dcu.lab.tcp_port import HOST
-from plc.emulator.line import INSTANT, Timing
+from plc.emulator.line import INSTANT
 
 _METERS = 12
 _DAYS = 7
@@ -41,7 +42,9 @@ def register(commands: Commands) -> None:
     demo.add_argument("--loss", type=lab.percentage, default=0.0, metavar="PERCENT", help="of packets on the line (0)")
     demo.add_argument("--days", type=whole_number(0, 400), default=_DAYS, metavar="N", help="of history (%(default)s)")
     demo.add_argument("--seed", type=whole_number(0, 2**32), default=0, metavar="N", help="for loads, layout and loss")
-    demo.add_argument("--plc", choices=["prime"], default="prime")
+    demo.add_argument("--plc", choices=list(TIMINGS), help="the kind of modem (prime)")
+    demo.add_argument("--hybrid", action="store_true", help="on G3, reach every fifth meter by radio")
+    demo.add_argument("--rs485", type=whole_number(0, MAX_ON_BUS), metavar="N", help="more meters, on a bus (0)")
     demo.add_argument("--family", choices=list(FAMILIES), help="of the meters on the line (energa)")
     demo.add_argument("--web-port", type=port, metavar="P", help="unused: this version has no web UI")
     demo.add_argument("--dlms-port", type=port, metavar="P", help="unused: this version has no DLMS server")
@@ -56,21 +59,21 @@ async def _run(options: argparse.Namespace) -> None:
         if config.exists() and not config.read_bytes().startswith(_HEADING.encode()):
             raise CommandError(f"{config} is not the demo's, and would be overwritten; choose another --state")
         plan = _plan(folder / "lab.json", options, clock)
-        substation = Substation(folder, plan, INSTANT if options.instant else Timing(), clock, options.loss)
+        substation = Substation(folder, plan, INSTANT if options.instant else TIMINGS[plan.plc], clock, options.loss)
         _ = substation.balancing.instrument  # its history takes seconds in a large lab, and the modem must not stall
         await substation.start()
         try:
             plan = replace(plan, balancing_port=substation.balancing_port.number)
             (folder / "lab.json").write_text(json.dumps(asdict(plan)) + "\n")
-            config.write_text(_configuration(options.dcsap_port, plan))
+            config.write_text(_configuration(folder, options.dcsap_port, plan))
             if substation.key_list:
                 write_whole(folder / "keys.csv", substation.key_list.encode(), private=True)
                 await keys.fill_gaps(settings.load(config), clock, substation.key_list.encode())
 
             def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
-                config.write_text(_configuration(port, plan))  # so that a port chosen freely outlasts a restart
-                print(_welcome(options, substation, port), flush=True)
+                config.write_text(_configuration(folder, port, plan))  # so that a port chosen freely outlasts a restart
+                print(_welcome(options, substation, plan, port), flush=True)
 
             async with control.serving(folder / SOCKET, partial(carry_out, substation)):
                 await supervise(config, folder / "dcu.pid", on_ready)
@@ -96,21 +99,39 @@ def _claim(folder: Path) -> Iterator[None]:
 def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
     """A substation that resumes keeps its seed and its history, but may gain or lose meters."""
     plan = Plan(
-        _METERS, int(clock.now()) - options.days * 86400, options.seed, options.family or "energa", secured=_SECURED
+        _METERS,
+        int(clock.now()) - options.days * 86400,
+        options.seed,
+        options.family or "energa",
+        secured=_SECURED,
+        plc=options.plc or "prime",
     )
     if path.exists():
         try:
             saved = json.loads(path.read_text())
-            plan = Plan(family=saved.pop("family"), **{key: int(value) for key, value in saved.items()})
-            FAMILIES[plan.family]
+            plan = Plan(
+                family=saved.pop("family"),
+                plc=saved.pop("plc"),
+                radio=bool(saved.pop("radio")),
+                **{key: int(value) for key, value in saved.items()},
+            )
+            FAMILIES[plan.family], TIMINGS[plan.plc]
         except (ValueError, TypeError, AttributeError, KeyError):
             raise CommandError(f"{path} is damaged; delete it to give the meters a new history") from None
-    if options.family not in (None, plan.family):
-        raise CommandError(f"the demo in {path.parent} has {plan.family} meters; choose another --state", Exit.USAGE)
+    if options.family not in (None, plan.family) or options.plc not in (None, plan.plc):
+        what = f"{plan.family} meters on {plan.plc.upper()}"
+        raise CommandError(f"the demo in {path.parent} has {what}; choose another --state", Exit.USAGE)
+    if options.hybrid and plan.plc != "g3":
+        raise CommandError("--hybrid needs --plc g3", Exit.USAGE)
+    plan = replace(
+        plan, radio=plan.radio or options.hybrid, on_bus=plan.on_bus if options.rs485 is None else options.rs485
+    )
     return plan if options.meters is None else replace(plan, meters=options.meters)
 
 
-def _configuration(port: int, plan: Plan) -> str:
+def _configuration(folder: Path, port: int, plan: Plan) -> str:
+    url = json.dumps(f"hdlc://{folder / 'rs485'}", ensure_ascii=False)
+    on_bus = "".join(f"\n[[wired]]\nurl = {url}\naddress = {FIRST_ADDRESS + n}\n" for n in range(plan.on_bus))
     return f"""{_HEADING}state_dir = "state"
 timezone = "{FAMILIES[plan.family][0].zone}"
 
@@ -118,18 +139,18 @@ timezone = "{FAMILIES[plan.family][0].zone}"
 listen = "{HOST}:{port}"
 
 [modem]
-kind = "prime"
+kind = "{plan.plc}"
 port = "modem"
 
 [[wired]]
 url = "tcp://{HOST}:{plan.balancing_port}"
-
+{on_bus}
 [clock]
 trust = "always"  # the simulated meters run on this machine's clock too
 """
 
 
-def _welcome(options: argparse.Namespace, substation: Substation, port: int) -> str:
+def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, port: int) -> str:
     program = Path(sys.argv[0])
     on_path = shutil.which("dcu")
     if program.name != "dcu":
@@ -139,19 +160,25 @@ def _welcome(options: argparse.Namespace, substation: Substation, port: int) -> 
     meter = (substation.households or [substation.balancing])[0].name
     at = "" if port == DCSAP_PORT else f" --port {port}"
     state = "" if options.state == lab.STATE else f" --state {shlex.quote(str(options.state))}"
-    tries = [f"meters{at}", f"get{at} {meter} 1.8.0 power clock", f"get{at} {meter} load-profile --from 6h"]
+    tries = [
+        f"meters{at}",
+        f"topology{at}",
+        f"get{at} {meter} 1.8.0 power clock",
+        f"get{at} {meter} load-profile --from 6h",
+    ]
     tries.append(f"export --config {shlex.quote(str(options.state / 'dcu.toml'))} --completeness")
     if substation.households:
         tries += [f"action{at} {meter} disconnect", f"lab{state} status", f"lab{state} cover open {meter}"]
         tries.append(f"lab{state} power off {substation.households[-1].name}")
     tries.append(f"events{at} --follow")
+    pace = "at once" if options.instant else "over the next minute" if plan.plc == "g3" else "over the next seconds"
     unused = [flag for flag in ("web-port", "dlms-port") if getattr(options, flag.replace("-", "_")) is not None]
     return "\n".join(
         [
-            f"ready: DCSAP on {HOST}:{port}, with {len(substation.households)} PRIME meters and a balancing meter",
+            f"ready: DCSAP on {HOST}:{port}, with {plan.meters} {plan.plc.upper()} meters and a balancing meter",
             *(f"--{flag} has no effect in this version." for flag in unused),
             "",
-            f"The meters join {'at once' if options.instant else 'over the next seconds'}. In another terminal, try:",
+            f"The meters join {pace}. In another terminal, try:",
             "",
             *(f"  {dcu} {command}" for command in tries),
             "",

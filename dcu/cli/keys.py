@@ -20,7 +20,7 @@ from dcu.store.database import StoreError
 
 _FORMAT = (
     "FILE is CSV with a column meter (the logical device name) and any of: encryption key, authentication key, "
-    "broadcast key, master key, password, role, mechanism, policy."
+    "broadcast key, master key, password, role, mechanism, policy. Columns mac and psk give the keys for joining."
 )
 
 
@@ -48,7 +48,7 @@ def register(commands: Commands) -> None:
 async def order(config: Settings, clock: Clock, *request: object) -> Any:
     """Through the daemon, or straight to the database if none runs. Raises Declined and CommandError."""
     try:
-        return await control.call(config.state_dir / core.SOCKET, *request)
+        return await control.call(config.state_dir / control.DAEMON_SOCKET, *request)
     except control.Unanswered:
         raise CommandError("the daemon did not answer; see dcu keys status for what it has done") from None
     except control.NotRunning:
@@ -87,6 +87,8 @@ async def _send_list(options: argparse.Namespace, verb: str, *more: object) -> A
 async def _import(options: argparse.Namespace) -> None:
     outcome = await _send_list(options, "import", options.keep_existing)
     print(f"meters whose keys were stored: {outcome['meters']}, of which not seen yet: {outcome['unseen']}")
+    if outcome["nodes"]:
+        print(f"MAC addresses whose PSK was stored: {outcome['nodes']}")
 
 
 async def _rotate(options: argparse.Namespace) -> None:

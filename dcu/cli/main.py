@@ -21,6 +21,9 @@ _MODULES = {
     "client": ["meters", "get", "set", "action"],
     "events": ["events"],
     "export": ["export"],
+    "network": ["topology", "network"],
+    "modem": ["modem"],
+    "trace": ["trace"],
     "keys": ["keys"],
     "tls": ["tls"],
 }

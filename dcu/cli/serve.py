@@ -82,15 +82,16 @@ async def _check(options: argparse.Namespace) -> None:
         print(f"  TLS       {tls.listen}, for {', '.join(map(str, tls.allow)) or 'nobody'}{revocations}")
     if modem := config.modem:
         missing = "" if Path(modem.port).exists() else " (not there now; the daemon will wait for it)"
-        print(f"  modem     PRIME on {modem.port} at {modem.baud} bit/s{missing}")
+        print(f"  modem     {modem.kind.upper()} on {modem.port} at {modem.baud} bit/s{missing}")
     else:
         print("  modem     none")
     for entry in config.wired:
         details = [f"logical device {entry.server}"]
+        details += [f"address {entry.hdlc.address.physical}"] if entry.hdlc and entry.hdlc.address.physical else []
         details += [f"client {entry.client}"] if entry.client else []
         details += ["with a password"] if entry.password else []
         details += [f"family {entry.family}"] if entry.family else []
-        print(f"  wired     tcp://{entry.endpoint}, {', '.join(details)}")
+        print(f"  wired     {entry.url}, {', '.join(details)}")
     print(f"  families  {', '.join(families.by_name)}")
     for task in config.collection.tasks:
         every = (

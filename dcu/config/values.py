@@ -61,10 +61,10 @@ def duration(text: str) -> int:
     return int(match[1]) * _SECONDS[match[2]]
 
 
-def mac_address(text: str) -> bytes:
+def mac_address(text: str, size: int = 6) -> bytes:
     digits = re.sub(r"[\s:.-]", "", text)
-    if not re.fullmatch(r"[0-9A-Fa-f]{12}", digits) or not int(digits, 16):
-        raise ValueError(f"{text!r} is not a MAC address; write six bytes like 02:00:00:00:00:01")
+    if not re.fullmatch(r"[0-9A-Fa-f]+", digits) or len(digits) != 2 * size or not int(digits, 16):
+        raise ValueError(f"{text!r} is not a MAC address; write {size} bytes like 02{':00' * (size - 2)}:01")
     return bytes.fromhex(digits)
 
 

@@ -30,16 +30,28 @@ NAMES = {
     "status": numbers.STATUS_FLAGS,
     "statistics": numbers.STATISTICS,
     "events": numbers.EVENT_LIST,
+    "network": numbers.NETWORK,
+    "prime": numbers.PRIME_MODEM,
     "run": numbers.RUN_INFORMATION,
     "security": numbers.ASSOCIATION._replace(e=numbers.ASSOCIATIONS["management"]),
 }
-METHODS = {"disconnect": "relay/1", "reconnect": "relay/2", "identify": "information/1", "restart": "run/1"}
+METHODS = {
+    "disconnect": "relay/1",
+    "reconnect": "relay/2",
+    "identify": "information/1",
+    "unregister": "information/4",
+    "hang-up": "information/5",
+    "measure": "information/6",
+    "restart": "run/1",
+}
 
 # The class that the standard gives to an OBIS code; the first pattern that fits counts.
 _CLASSES: list[tuple[str, int]] = [
     (r"0-100:0\.0\.0\.", OwnClass.METER_LIST),
     (r"0-100:0\.0\.1\.", OwnClass.FIRMWARE),
     (r"0-100:0\.0\.2\.", OwnClass.RUN_INFORMATION),
+    (r"0-100:0\.128\.0\.", OwnClass.PRIME_MODEM),
+    (r"0-100:200\.0\.0\.", OwnClass.NETWORK),
     (r"0-100:65\.0\.", OwnClass.ASSOCIATION),
     (r"0-100:0\.0\.3\.", OwnClass.EVENT_LIST),
     (r"0-100:0\.0\.5\.", OwnClass.STATISTICS),

@@ -78,6 +78,7 @@ class MeterInfo:
     last_contact: datetime | None
     change_seq: int
     changed: datetime
+    phase: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -358,6 +359,7 @@ def _meter_info(entry: Data) -> MeterInfo:
         level=level.as_int(),
         clock_offset=field[Field.CLOCK_OFFSET].as_int(),
         last_contact=datetime.fromtimestamp(contact, UTC) if contact else None,
+        phase=field[Field.PHASE].as_int(),
         change_seq=field[Field.CHANGE_SEQ].as_int(),
         changed=datetime.fromtimestamp(DateTime.decode(field[Field.CHANGE_TIME].as_bytes()).unix(), UTC),
     )

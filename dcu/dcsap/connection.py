@@ -13,7 +13,7 @@ _MEANINGS = {
     Status.EPARTIAL: "the request did not arrive whole",
     Status.EINVALID: "the concentrator cannot read the request",
     Status.ETIMEOUT: "the meter did not answer in time",
-    Status.EINACCESSIBLE: "the meter cannot be asked: its link is not configured, or it has no such client",
+    Status.EINACCESSIBLE: "the meter cannot be asked: it is not admitted, or lacks a link or such a client",
     Status.EASKLATER: "the concentrator cannot answer now; ask again later",
     Status.EHANDSHAKE: "the meter refuses the association; dcu events says why",
 }

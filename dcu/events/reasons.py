@@ -19,6 +19,7 @@ class Reason(StrEnum):
     SECURITY = auto()
     METER_ALARM = auto()
     COMMAND = auto()
+    METER_UNHEARD = auto()
     PUSH = auto()
 
 
@@ -37,6 +38,7 @@ class Incident(IntEnum):
     PERMISSION_DENIED = -9
     CERTIFICATE = -10
     DEVICE_KEY = -11
+    JOIN_REFUSED = -12
 
 
 class Rate(NamedTuple):

@@ -1,6 +1,5 @@
 """A simulated meter as its clients see it: associations, access rights and objects."""
 
-import contextlib
 import math
 import random
 from collections.abc import Callable
@@ -8,9 +7,7 @@ from functools import partial
 
 from dcu.clock import Clock
 from dcu.dlms.cosem import CURRENT_ASSOCIATION, Attribute, ClassId, CosemObject, ObjectTable
-from dcu.dlms.cursor import Cursor, DecodeError
 from dcu.dlms.data import NULL, Data, array, enum, i8, octets, structure, u8, u16
-from dcu.dlms.notifications import DataNotificationConfirm
 from dcu.dlms.security import Flaw
 from dcu.dlms.selection import Column
 from dcu.dlms.server import Association
@@ -21,6 +18,7 @@ from dcu.lab.instrument import Instrument
 from dcu.lab.meter_clock import MeterClock
 from dcu.lab.models.base import PUBLIC, Model
 from dcu.lab.pushes import Pusher
+from dcu.lab.security import factory_key
 from plc.modem import Datagram
 
 SERVER_ADDRESS = 1
@@ -40,10 +38,14 @@ class SimulatedMeter:
         self.serial = name.encode()
         self.mac = b"\x02\x00" + int(name[-8:]).to_bytes(4)
         self.relay: bytes | None = None
+        self.phase = 1 + int(name[-8:]) % 3
+        self.key: bytes | None = factory_key(name, "network")
         self.on_command: Callable[[int, Service, Item], None] = lambda _time, _service, _item: None
         """Told of each Set and Action that is carried out."""
         self.on_push: Callable[[Datagram], None] = lambda _: None
         self.pusher = Pusher(lambda client, raw: self.on_push(Datagram(SERVER_ADDRESS, client, raw)))
+        self.has_push_client = True
+        """Over HDLC it has none, and pushes in its management's association."""
         self.cover_is_open = False
         self.failures: list[Flaw | None] = []
         """The latest messages that it held against a client; None for a failed authentication."""
@@ -93,8 +95,12 @@ class SimulatedMeter:
             self.model.record(Happening.COVER_OPENED if is_open else Happening.COVER_CLOSED)
 
     def raise_cover_alarm(self) -> None:
+        alarm = self.model.cover_alarm(self._alarms)
+        for client, security in self.model.securities.items():
+            if security.role == "management" and not self.has_push_client:
+                alarm = alarm._replace(client=client, setup=security.setup)
         if self.powered:
-            self.pusher.push(self.model.cover_alarm(self._alarms))
+            self.pusher.push(alarm)
 
     def carry_out(self, time: int, service: Service, item: Item) -> Result:
         """Without regard to rights."""
@@ -108,9 +114,7 @@ class SimulatedMeter:
 
     def receive(self, datagram: Datagram) -> list[Datagram]:
         client, server, raw = datagram
-        if raw[:1] == bytes([DataNotificationConfirm.TAG]):
-            with contextlib.suppress(DecodeError):
-                self.pusher.confirm(DataNotificationConfirm.read(Cursor(raw)))
+        if self.pusher.takes(raw):
             return []
         if not self.powered or server != SERVER_ADDRESS or client not in self.policies:
             return []

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from dcu.dlms.ciphering import Under
@@ -12,19 +12,19 @@ from dcu.lab.meter import SimulatedMeter
 
 log = logging.getLogger(__name__)
 
-_HEAD = "meter,role,mechanism,policy,encryption key,authentication key,broadcast key,master key"
+_HEAD = "meter,role,mechanism,policy,encryption key,authentication key,broadcast key,master key,mac,psk"
 
 
-def key_list(meters: Iterable[SimulatedMeter]) -> str | None:
-    """CSV, of the associations that demand keys, if there are any."""
-    lines = []
+def key_list(meters: Iterable[SimulatedMeter], macs: Mapping[SimulatedMeter, bytes]) -> str | None:
+    """CSV, of the associations that demand keys and of the nodes in `macs`, if there are any."""
+    lines = [f"{meter.name},,,,,,,,{mac.hex(':')},{meter.key.hex()}" for meter, mac in macs.items() if meter.key]
     for meter in meters:
         for security in meter.model.securities.values():
             if required := security.setup.required:
                 keys = security.setup.keys
                 secrets = keys.encryption, keys.authentication, keys.broadcast, security.master_key
                 cells = meter.name, security.role, "hls-gmac", str(required.name).lower()
-                lines.append(",".join([*cells, *(secret.hex().upper() for secret in secrets)]))
+                lines.append(",".join([*cells, *(secret.hex().upper() for secret in secrets), "", ""]))
     return "\n".join([_HEAD, *lines, ""]) if lines else None
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dcu.clock import Clock
 from dcu.lab import shipment
+from dcu.lab.bus import Bus
 from dcu.lab.household import Household
 from dcu.lab.journal import Journal
 from dcu.lab.meter import SimulatedMeter
@@ -15,11 +16,17 @@ from dcu.lab.models.energa import BALANCING_NAME, Energa, SecuredEnerga
 from dcu.lab.models.idis import Idis
 from dcu.lab.models.spodes import Spodes
 from dcu.lab.tcp_port import TcpPort
+from plc.emulator.g3_figures import CENELEC_A, REBUILT
+from plc.emulator.g3_modem import G3Emulator
+from plc.emulator.g3_node import eui64
 from plc.emulator.line import PowerLine, Timing
+from plc.emulator.prime_firmware import REBUILT_NODES
 from plc.emulator.prime_modem import PrimeEmulator
 from plc.modem import Datagram
 
 MAX_METERS = 2000
+MAX_ON_BUS = 32
+TIMINGS = {"prime": Timing(), "g3": CENELEC_A}
 FAMILIES: dict[str, list[type[Model]]] = {
     "energa": [Energa],
     "idis": [Idis],
@@ -46,6 +53,11 @@ class Plan:
     balancing_port: int = 0
     secured: int = 0
     """One Energa meter in so many demands HLS and ciphering; 0 for none."""
+    plc: str = "prime"
+    radio: bool = False
+    """On G3, every fifth meter is reached by radio alone."""
+    on_bus: int = 0
+    """How many more meters are on RS-485."""
 
 
 class _Feeder:
@@ -67,13 +79,21 @@ class Substation:
         """Takes up where the journal in `folder` ends."""
         self._clock = clock
         self.line = PowerLine(timing, plan.seed, loss)
-        self.modem = PrimeEmulator(self.line, folder / "modem", max_nodes=MAX_METERS)
         self.households = _households(plan, clock)
+        self.modem: PrimeEmulator | G3Emulator
+        if plan.plc == "g3":
+            self.modem = G3Emulator(self.line, folder / "modem", tables=REBUILT, radio=plan.radio)
+            self.modem.network.by_radio = {meter.mac for meter in self.households[4::5] if plan.radio}
+        else:
+            self.modem = PrimeEmulator(self.line, folder / "modem", max_nodes=REBUILT_NODES)
+        self.on_bus = [_meter(plan, MAX_METERS + number, clock) for number in range(1, plan.on_bus + 1)]
         self.line.stations = {meter.mac: meter for meter in self.households}
         self.balancing = SimulatedMeter(BALANCING_NAME, Energa, _Feeder(self.households), clock, plan.installed)
         self.balancing_port = TcpPort(self.balancing, plan.balancing_port)
-        self.meters = {meter.name: meter for meter in (self.balancing, *self.households)}
-        self.key_list = shipment.key_list(self.meters.values())
+        self.meters = {meter.name: meter for meter in (self.balancing, *self.households, *self.on_bus)}
+        self.key_list = shipment.key_list(
+            self.meters.values(), {meter: self.mac_of(meter) for meter in self.households if plan.plc == "g3"}
+        )
         """As the meters were delivered."""
         self._journal = Journal(folder / "lab-journal.jsonl")
         self._journal.replay(self.meters)
@@ -82,6 +102,11 @@ class Substation:
         for meter in self.meters.values():
             meter.on_command = partial(self._journal.command, meter.name)
             meter.on_push = self.balancing_port.push if meter is self.balancing else partial(self.send_up, meter)
+        self.bus = Bus(self.on_bus, folder / "rs485", plan.seed, instant=timing.baud is None)
+
+    def mac_of(self, meter: SimulatedMeter) -> bytes:
+        """As the concentrator sees it."""
+        return eui64(meter.mac) if isinstance(self.modem, G3Emulator) else meter.mac
 
     async def start(self) -> None:
         shipment.save_counters(self._counters, self.meters.values(), _COUNTER_RESERVE)
@@ -94,10 +119,13 @@ class Substation:
             await self.balancing_port.close()
         self.modem.cable.plug()
         self.modem.power_on()
+        if self.on_bus:
+            self.bus.cable.plug()
 
     async def stop(self) -> None:
         self.modem.power_off()
         self.modem.cable.unplug()
+        await self.bus.close()
         await self.balancing_port.close()
         for meter in self.meters.values():
             meter.pusher.stop()
@@ -105,7 +133,7 @@ class Substation:
 
     def send_up(self, meter: SimulatedMeter, datagram: Datagram) -> None:
         if (member := self.modem.network.members.get(meter.mac)) and member.address is not None:
-            self.modem.send_up(member, datagram)
+            self.modem.send_up(member, datagram)  # type: ignore[arg-type]
 
     def set_cover(self, meter: SimulatedMeter, is_open: bool) -> None:
         if is_open != meter.cover_is_open:
@@ -121,7 +149,9 @@ class Substation:
         time = int(self._clock.now())
         meter.set_power(time, on)
         self._journal.power(meter.name, time, on)
-        if meter is not self.balancing:
+        if meter in self.on_bus:
+            self.bus.power_changed(meter)
+        elif meter is not self.balancing:
             self.modem.network.power_changed(meter)
         elif on:
             await self.balancing_port.open()
@@ -129,17 +159,23 @@ class Substation:
             await self.balancing_port.close()
 
 
+def _meter(plan: Plan, number: int, clock: Clock) -> SimulatedMeter:
+    models = FAMILIES[plan.family]
+    model = models[(number - 1) % len(models)]
+    if model is Energa and plan.secured and number % plan.secured == 0:
+        model = SecuredEnerga
+    return SimulatedMeter(
+        model.name_for(number), model, Household(f"{plan.seed}/{number}", model.zone), clock, plan.installed
+    )
+
+
 def _households(plan: Plan, clock: Clock) -> list[SimulatedMeter]:
     """Every eighth meter can relay for later ones, so the first eight are all within the modem's own reach."""
-    dice, models = random.Random(plan.seed), FAMILIES[plan.family]
+    dice = random.Random(plan.seed)
     switches: list[list[bytes]] = [[] for _ in _LEVEL_SHARES]
     meters = []
     for number in range(1, plan.meters + 1):
-        model = models[(number - 1) % len(models)]
-        if model is Energa and plan.secured and number % plan.secured == 0:
-            model = SecuredEnerga
-        load = Household(f"{plan.seed}/{number}", model.zone)
-        meter = SimulatedMeter(model.name_for(number), model, load, clock, plan.installed)
+        meter = _meter(plan, number, clock)
         [level] = dice.choices(range(len(_LEVEL_SHARES)), _LEVEL_SHARES)
         while level and not switches[level - 1]:
             level -= 1

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from dcu.config.settings import WiredSettings
+from dcu.config.links import WiredSettings
 from dcu.dlms.acse import Mechanism
 from dcu.dlms.ciphering import Protection
 from dcu.dlms.greeting import Cause, Rejected

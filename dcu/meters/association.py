@@ -28,6 +28,7 @@ from dcu.meters.gate import Priority
 from dcu.meters.guard import Cipher
 from dcu.meters.handshake import Handshake
 from dcu.security.credentials import Role
+from plc.modem import NotSent
 
 A = TypeVar("A", AssociationResponse, ReleaseResponse)
 
@@ -231,7 +232,7 @@ class Association:
             greeting = client.greeting(self.channel.link.max_pdu, cipher)
         elif self._cannot_release(address):
             return False  # a plain one would be refused, and might keep the association from timing out
-        with contextlib.suppress(Silence):
+        with contextlib.suppress(Silence, NotSent):
             build = greeting.release if greeting else ReleaseRequest
             return bool(await self._negotiate(address, priority, build, cipher, 1, ReleaseResponse))
         return False

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from dcu.config import toml, values
 from dcu.config.collection import Kind
-from dcu.config.settings import Settings, WiredSettings
+from dcu.config.links import WiredSettings
+from dcu.config.settings import Settings
 from dcu.config.toml import ConfigError, Table
 from dcu.config.values import PasswordTemplate
 from dcu.dlms.ciphering import Protection

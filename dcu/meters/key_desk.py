@@ -5,8 +5,9 @@ from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.meters.rotation import CannotRotate, Rotator
 from dcu.security.credentials import ROTATABLE, SECURED_ROLES, Secret
-from dcu.security.key_list import KeyListError, Row
-from dcu.security.keyring import Change, Keyring
+from dcu.security.key_list import KeyList, KeyListError
+from dcu.security.keyring import NETWORK_KEY, Change, Keyring
+from dcu.store.secrets import Place
 
 _NOT_STORED = "the database cannot be written, so nothing has changed"
 
@@ -19,10 +20,15 @@ class KeyDesk:
         self._keyring = keyring
         self._rotator = rotator
 
-    async def load(self, rows: list[Row], who: str, *, keep_existing: bool = False) -> dict[str, int]:
+    async def load(self, keys: KeyList, who: str, *, keep_existing: bool = False) -> dict[str, int]:
         """How many meters got something, and how many of them are not on the list."""
-        changes, listed = [], self._listed()
-        for row in rows:
+        changes, listed, vault = [], self._listed(), self._keyring.vault
+        nodes = {
+            mac: key
+            for mac, key in keys.network_keys.items()
+            if not (keep_existing and vault.get(Place(mac, NETWORK_KEY)))
+        }
+        for row in keys.rows:
             meter, entry = listed.get(row.name.upper()), self._keyring.find(row.name, row.role)
             if meter and row.role not in meter.family.clients:
                 raise KeyListError(f"row {row.number}: the family {meter.family.name} has no {row.role} client")
@@ -35,14 +41,17 @@ class KeyDesk:
         names = sorted({change.name.upper() for change in changes})
         kinds = {kind.label for change in changes for kind in change.secrets}
         kinds |= {f"{name} {value}" for change in changes for name, value in change.settings.items()}
+        kinds |= {f"PSK of {len(nodes)} nodes"} if nodes else set()
         what = f"key list imported ({', '.join(sorted(kinds))}) for {len(names)} meters: {printable(b' '.join(names))}"
-        if changes and not await self._keyring.change(changes, who, what[:700]):
+        if (changes or nodes) and not await self._keyring.change(changes, who, what[:700], network_keys=nodes):
             raise KeyListError(_NOT_STORED)
-        return {"meters": len(names), "unseen": sum(name not in listed for name in names)}
+        return {"meters": len(names), "unseen": sum(name not in listed for name in names), "nodes": len(nodes)}
 
-    async def rotate(self, rows: list[Row], who: str) -> dict[str, int]:
+    async def rotate(self, keys: KeyList, who: str) -> dict[str, int]:
         orders, listed = [], self._listed()
-        for row in rows:
+        if keys.network_keys:
+            raise KeyListError("a PSK cannot rotate; take that column out")
+        for row in keys.rows:
             if (meter := listed.get(row.name.upper())) is None:
                 raise KeyListError(f"row {row.number}: no such meter is on the list")
             if row.settings or row.secrets.keys() - ROTATABLE:

@@ -5,14 +5,19 @@ from collections.abc import Callable
 from enum import StrEnum, auto
 from typing import Protocol
 
-from dcu.config.settings import WiredSettings
+from dcu.config.links import WiredSettings
 from dcu.meters.gate import Gate
-from plc.modem import Position
+from plc.modem import NotSent, Position
 
 
 class Medium(StrEnum):
     PRIME = auto()
+    G3 = auto()
     TCP = auto()
+    RS485 = auto()
+
+
+POWER_LINE = (Medium.PRIME, Medium.G3)
 
 
 class Link(ABC):
@@ -40,6 +45,10 @@ class Link(ABC):
 
     def position(self) -> Position | None:
         return None
+
+    async def measure(self) -> None:
+        """Brings `position` up to date. Raises NotSent."""
+        raise NotSent("a wired meter has no position")
 
     @abstractmethod
     async def send(self, client: int, apdu: bytes) -> bool:

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Callable
 
-from dcu.config.settings import WiredSettings
+from dcu.config.links import WiredSettings
 from dcu.dlms.client import OutOfStep, TooLong
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import printable
@@ -107,8 +107,8 @@ class Meter:
         self.history.keep_quiet_until(asyncio.get_running_loop().time() + lapse)
         self._update_gate()
 
-    def bar(self, error: Callable[[], Exception]) -> None:
-        """Fails all requests, waiting and future, until the meter has a link again."""
+    def bar(self, error: Callable[[], Exception] | None) -> None:
+        """Fails all requests, waiting and future, until the meter has a link again or this is called with None."""
         self._barred = error
         self._update_gate()
 

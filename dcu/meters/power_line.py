@@ -1,9 +1,10 @@
 """Links to the meters on the power line."""
 
 from dcu.events.log import EventLog
-from dcu.events.reasons import Reason
+from dcu.events.reasons import Incident, Reason
 from dcu.meters.gate import Gate
-from dcu.meters.link import Link, LinkWatcher, Medium
+from dcu.meters.link import POWER_LINE, Link, LinkWatcher, Medium
+from dcu.store.meters import MeterRecord
 from plc.modem import Datagram, Modem, Node, Position
 
 _SERVER_ADDRESS = 1
@@ -16,13 +17,17 @@ def mac_location(mac: bytes) -> str:
     return mac.hex(":")
 
 
-class _PrimeLink(Link):
-    """Bare APDUs over IEC 61334-4-32, whose service access points are the DLMS addresses."""
+def mac_of(record: MeterRecord) -> bytes:
+    """Empty for a wired meter."""
+    return bytes.fromhex(record.location.replace(":", "")) if record.medium in POWER_LINE else b""
 
-    medium = Medium.PRIME
 
-    def __init__(self, modem: Modem, node: Node, line: Gate) -> None:
+class _NodeLink(Link):
+    """A datagram's ports are the DLMS addresses: IEC 61334-4-32's access points on PRIME, the wrapper's on G3."""
+
+    def __init__(self, modem: Modem, medium: Medium, node: Node, line: Gate) -> None:
         super().__init__()
+        self.medium = medium
         self._modem = modem
         self._node = node
         self.line = line
@@ -43,7 +48,10 @@ class _PrimeLink(Link):
         return await self._modem.send(self._node, Datagram(client, _SERVER_ADDRESS, apdu))
 
     def fell_silent(self) -> None:
-        """The base node's keep-alive decides whether it is gone."""
+        self._modem.doubt(self._node)
+
+    async def measure(self) -> None:
+        await self._modem.measure(self._node)
 
     async def disconnect(self) -> None:
         await self._modem.disconnect(self._node)
@@ -55,32 +63,39 @@ class _PrimeLink(Link):
 class PowerLineLinks:
     """The modem's listener: it turns nodes into links."""
 
-    def __init__(self, modem: Modem, watcher: LinkWatcher, events: EventLog) -> None:
+    def __init__(self, modem: Modem, medium: Medium, watcher: LinkWatcher, events: EventLog) -> None:
+        self._medium = medium
         self._modem = modem
         self._watcher = watcher
         self._events = events
         self._line = Gate(_ROUND_TRIPS_AT_ONCE)
-        self._links: dict[Node, Link] = {}
+        self.by_node: dict[Node, Link] = {}
         self.is_up = False
 
     def node_joined(self, node: Node) -> None:
-        link = self._links[node] = _PrimeLink(self._modem, node, self._line)
+        link = self.by_node[node] = _NodeLink(self._modem, self._medium, node, self._line)
         self._watcher.link_up(link)
 
     def node_left(self, node: Node) -> None:
-        self._watcher.link_down(self._links.pop(node), device_gone=True)
+        self._watcher.link_down(self.by_node.pop(node), device_gone=True)
+
+    def node_refused(self, mac: bytes, reason: str) -> None:
+        self._events.incident(Incident.JOIN_REFUSED, f"{mac_location(mac)} may not join: {reason}", source=mac)
+
+    def setting_refused(self, problem: str) -> None:
+        self._events.record(Reason.MODEM, -1, problem.encode())
 
     def received(self, node: Node, datagram: Datagram) -> None:
-        self._links[node].on_apdu(datagram.destination_port, datagram.payload)
+        self.by_node[node].on_apdu(datagram.destination_port, datagram.payload)
 
     def modem_up(self) -> None:
         self.is_up = True
         self._events.record(Reason.MODEM, 1)
-        self._watcher.settled(Medium.PRIME)
+        self._watcher.settled(self._medium)
 
     def modem_lost(self) -> None:
         if self.is_up:
             self.is_up = False
             self._events.record(Reason.MODEM, 0)
-        while self._links:
-            self._watcher.link_down(self._links.popitem()[1], device_gone=False)
+        while self.by_node:
+            self._watcher.link_down(self.by_node.popitem()[1], device_gone=False)

@@ -4,12 +4,13 @@ import asyncio
 import logging
 
 from dcu.clock import Clock
-from dcu.config.settings import Settings, WiredSettings
+from dcu.config.links import WiredSettings
+from dcu.config.settings import Settings
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.meters.access import Access
 from dcu.meters.families import Families
-from dcu.meters.link import Link, Medium
+from dcu.meters.link import POWER_LINE, Link
 from dcu.meters.meter import Deleted, Inaccessible, Meter
 from dcu.meters.power_line import mac_location
 from dcu.security.credentials import Role
@@ -57,7 +58,7 @@ class Registry:
         for record in records:
             meter = self._add(record, wired.get(record.location))
             self._by_location[record.location] = meter
-            if not (meter.wired if record.medium == Medium.TCP else settings.modem):
+            if not (settings.modem if record.medium in POWER_LINE else meter.wired):
                 meter.bar(lambda: Inaccessible("its link is not configured"))
                 self.set_present(meter, False)
 
@@ -102,6 +103,7 @@ class Registry:
         """Notes where the meter is now."""
         record = meter.record
         moved = record.location != link.location
+        record.phase *= not moved
         record.medium, record.location, record.serial = link.medium, link.location, link.serial
         record.plc_address, record.parent_id, record.level = link.plc_address, 0, 0
         if (former := self.last_at(link.location)) and former is not meter:
@@ -138,12 +140,12 @@ class Registry:
         table.save(self._database, self.current(meter))
 
     def current(self, meter: Meter) -> MeterRecord:
-        """The record, brought up to date with the two things that change too often to be stored each time."""
+        """The record, brought up to date with the things that change too often to be stored each time."""
         record = meter.record
         if meter.link and (position := meter.link.position()):
             parent = self.last_at(mac_location(position.parent)) if position.parent else None
             record.parent_id = parent.record.device_id if parent and parent.record.listed else 0
-            record.level = position.level
+            record.level, record.phase = position.level, position.phase or record.phase
         heard, meter.history.last_heard = meter.history.last_heard, None
         if heard is not None:
             record.last_contact = round(self._clock.now() - (asyncio.get_running_loop().time() - heard))

@@ -5,13 +5,14 @@ import contextlib
 import logging
 import socket
 
-from dcu.config.settings import WiredSettings
+from dcu.config.links import WiredSettings
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.wrapper import Unwrapper, Wrapped
 from dcu.meters.gate import Gate
 from dcu.meters.link import Link, LinkWatcher, Medium
 from dcu.network import describe, keep_alive
-from plc.modem import NotSent
+from dcu.trace.tracer import Tracer
+from plc.modem import Datagram, NotSent
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +28,9 @@ class _TcpLink(Link):
     max_pdu = 1024
     reply_timeout = 10.0
 
-    def __init__(self, settings: WiredSettings, writer: asyncio.StreamWriter) -> None:
+    def __init__(self, settings: WiredSettings, writer: asyncio.StreamWriter, tracer: Tracer) -> None:
         super().__init__()
+        self._tracer = tracer
         self._writer = writer
         self._server = settings.server
         self.wired = settings
@@ -40,6 +42,7 @@ class _TcpLink(Link):
             self.close()
         if self._writer.is_closing():
             raise NotSent("the connection is closed")
+        self._tracer.note(self.location, False, Datagram(client, self._server, apdu))
         self._writer.write(Wrapped(client, self._server, apdu).encode())
         return True
 
@@ -57,40 +60,46 @@ class _TcpLink(Link):
             self._writer.transport.abort()
 
 
-async def keep_connected(settings: WiredSettings, watcher: LinkWatcher) -> None:
+async def keep_connected(settings: WiredSettings, watcher: LinkWatcher, tracer: Tracer) -> None:
     """Runs until cancelled."""
+    assert not isinstance(settings.port, str)
     loop = asyncio.get_running_loop()
     delay, reported = _FIRST_DELAY, None
     while True:
         began = loop.time()
         try:
             async with asyncio.timeout(_CONNECT_TIMEOUT):
-                reader, writer = await asyncio.open_connection(*settings.endpoint)
+                reader, writer = await asyncio.open_connection(*settings.port)
         except OSError as error:
             problem: str | None = describe(error)
             watcher.settled(Medium.TCP, settings.location)
         else:
-            problem = await _serve(settings, reader, writer, watcher)
+            problem = await _serve(settings, reader, writer, watcher, tracer)
             if loop.time() - began > _SOUND_CONNECTION:
                 delay = _FIRST_DELAY
         if problem and problem != reported:
-            log.warning("wired meter at %s: %s; trying again until it answers", settings.endpoint, problem)
+            log.warning("wired meter at %s: %s; trying again until it answers", settings.port, problem)
         reported = problem
         await asyncio.sleep(delay)
         delay = min(2 * delay, _LONGEST_DELAY)
 
 
 async def _serve(
-    settings: WiredSettings, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, watcher: LinkWatcher
+    settings: WiredSettings,
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    watcher: LinkWatcher,
+    tracer: Tracer,
 ) -> str | None:
     """What ended the connection, or None for an orderly close: many meters close one that is idle."""
-    link, unwrapper = _TcpLink(settings, writer), Unwrapper()
+    link, unwrapper = _TcpLink(settings, writer, tracer), Unwrapper()
     watcher.link_up(link)
     try:
         keep_alive(writer)
         while received := await reader.read(4096):
             for source, destination, apdu in unwrapper.feed(received):
                 if source == settings.server:
+                    tracer.note(link.location, True, Datagram(source, destination, apdu))
                     link.on_apdu(destination, apdu)
             await asyncio.sleep(0)  # a meter that floods us must not starve the rest
         link.close()

@@ -67,5 +67,6 @@ def meter_information(meter: Meter, fleet: Fleet, profiles: CachedProfiles, even
             3: audited("delete its profiles", delete_profiles),
             4: audited("unregister it", lambda _: on_link(lambda link: link.unregister())),
             5: audited("close its connection", lambda _: on_link(lambda link: link.disconnect())),
+            6: lambda _: on_link(lambda link: link.measure()),
         },
     )

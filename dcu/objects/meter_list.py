@@ -8,8 +8,8 @@ from dcu.dlms.data import Data, Type, boolean, i32, octets, structure, u8, u32, 
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Selection
 from dcu.meters import registry as limits
-from dcu.meters.link import Medium
 from dcu.meters.meter import Meter
+from dcu.meters.power_line import mac_of
 from dcu.meters.registry import Registry
 from dcu.objects import numbers
 from dcu.objects.associations import error_flags
@@ -22,10 +22,6 @@ _LOAD_PROFILE = Obis(1, 0, 99, 1, 0)
 _PLAIN_FIELDS = (1 << Field.PRESENT + 1) - 1
 
 
-def _mac(meter: Meter) -> bytes:
-    return bytes.fromhex(meter.record.location.replace(":", "")) if meter.record.medium == Medium.PRIME else b""
-
-
 _FIELDS: dict[Field, Callable[[Meter], Data]] = {
     Field.CHANGE_TIME: lambda meter: date_time(meter.record.change_time),
     Field.DEVICE_ID: lambda meter: u32(meter.record.device_id),
@@ -33,14 +29,14 @@ _FIELDS: dict[Field, Callable[[Meter], Data]] = {
     Field.NAME: lambda meter: octets(meter.record.name),
     Field.PRESENT: lambda meter: boolean(meter.record.present),
     Field.MEDIUM: lambda meter: u8(numbers.MEDIA[meter.record.medium]),
-    Field.MAC: lambda meter: octets(_mac(meter)),
+    Field.MAC: lambda meter: octets(mac_of(meter.record)),
     Field.PLC_ADDRESS: lambda meter: u32(meter.record.plc_address),
     Field.TOPOLOGY: lambda meter: structure(u32(meter.record.parent_id), u8(meter.record.level)),
     Field.FIRMWARE: lambda meter: octets(meter.record.firmware),
     Field.FAMILY: lambda meter: octets(meter.family.name),
     Field.LAST_CONTACT: lambda meter: u32(meter.record.last_contact),
     Field.CLOCK_OFFSET: lambda meter: i32(meter.record.clock_offset),
-    Field.PHASE: lambda _: u8(0),  # unknown
+    Field.PHASE: lambda meter: u8(meter.record.phase),
     Field.UPDATE_STATUS: lambda _: i32(0),  # no update has failed
     Field.ASSOCIATION_ERRORS: lambda meter: error_flags(meter, *meter.family.clients),
 }

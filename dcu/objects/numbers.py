@@ -26,11 +26,13 @@ class OwnClass(IntEnum):
     METER_LIST = 40000
     EVENT_LIST = 40001
     STATISTICS = 40002
+    PRIME_MODEM = 40051
     FIRMWARE = 40101
     METER_INFORMATION = 40102
     RUN_INFORMATION = 40103
     PROFILES = 40160
     ASSOCIATION = 40199
+    NETWORK = 40900  # our own
 
 
 METER_LIST = _own(0, 0, 0)
@@ -39,6 +41,8 @@ RUN_INFORMATION = _own(0, 0, 2)
 EVENT_LIST = _own(0, 0, 3)
 STATISTICS = _own(0, 0, 5)
 STATUS_FLAGS = _own(0, 99, 0)
+PRIME_MODEM = _own(0, 128, 0)
+NETWORK = _own(200, 0, 0)  # our own
 METER_INFORMATION = _own(64, 0, 0)
 PROFILES = _own(160, 0, 1)
 
@@ -65,6 +69,7 @@ ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
 """A session's client address names a role, which each meter family maps to an address of its own."""
 
 MEDIA = {"prime": 0, "rs485": 1, "tcp": 2, "g3": 3}  # provisional
+CARRIERS = {"plc": 0, "rf": 1}  # our own
 REASONS = {  # provisional, but for 1, 160 and 255
     "start": 0,
     "restart": 1,
@@ -76,6 +81,7 @@ REASONS = {  # provisional, but for 1, 160 and 255
     "security": 168,
     "meter_alarm": 169,
     "command": 170,
+    "meter_unheard": 171,
     "push": 255,
 }
 

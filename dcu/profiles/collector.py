@@ -40,6 +40,8 @@ class Collector:
         self._retention = retention
         self._queue: dict[Meter, _Place] = {}
         self._visits: dict[Meter, asyncio.Task[None]] = {}
+        self._priorities: dict[Meter, Priority] = {}
+        """Of each meter's latest visit."""
         self._memories: defaultdict[Meter, Memory] = defaultdict(Memory)
         self._tasks = Tasks()
         self._arrivals = itertools.count()
@@ -69,10 +71,13 @@ class Collector:
             await self._tasks.close()
 
     def consider(self, meter: Meter, delay: float = 0) -> None:
-        """Queues the meter if anything is due for it."""
+        """Queues the meter if anything is due for it that outranks the visit under way."""
         former = self._queue.pop(meter, None)
-        if meter in self._visits or not meter.link or not (wants := self._wants(meter)):
+        if not meter.link or not (wants := self._wants(meter)):
             return
+        if meter in self._visits and wants[0].priority >= self._priorities[meter]:
+            return
+        self._break_off(meter)  # or its requests would wait for the line at the lower priority
         loop, first, behind = asyncio.get_running_loop(), wants[0], self._memories[meter].behind
         delay = max(delay, meter.ready_in(), self._until_captured(meter, first))
         arrival = former.arrival if former else next(self._arrivals)
@@ -121,6 +126,7 @@ class Collector:
             del self._queue[meter]
             if meter.link and (wants := self._wants(meter)):
                 free -= not meter.wired
+                self._priorities[meter] = wants[0].priority
                 self._visits[meter] = self._tasks.spawn(self._visit(meter, wants))
 
     async def _visit(self, meter: Meter, wants: list[Want]) -> None:

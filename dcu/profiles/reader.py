@@ -125,7 +125,9 @@ class ProfileReader:
             return await self._do_without_range(first, last, result)
         if parsed.rows:
             profile.range_failures = 0
-        windows.succeeded(last - first + 1, len(result.data or b""), was_empty=not parsed.received)
+        # The stretch before the oldest row is empty as foreseen, and says nothing about the next.
+        is_in_gap = not parsed.received and last + 1 != self._dense_from
+        windows.succeeded(last - first + 1, len(result.data or b""), was_empty=is_in_gap)
         if self._entries and parsed.received >= self._entries and any(not first <= r.time <= last for r in parsed.rows):
             first, last = -FOREVER, FOREVER  # it has ignored the range, or the bounds took in all that there is
         await self._keep(parsed, first, last)
@@ -162,10 +164,14 @@ class ProfileReader:
             return False
         return entries < profile.capacity and 0 <= now - profile.entries_at < _WEEK
 
+    @property
+    def _dense_from(self) -> int:
+        """Before this moment the meter has rows only as far as there are gaps after it."""
+        return (self._profile.through or 0) - self._entries * self._layout.period if self._entries else -FOREVER
+
     def _window(self, stretch: tuple[int, int], windows: Windows) -> tuple[int, int]:
         (first, last), layout, now = stretch, self._layout, self._profile.through or 0
-        # Before this moment the meter has rows only as far as there are gaps after it.
-        dense_from = now - self._entries * layout.period if self._entries else -FOREVER
+        dense_from = self._dense_from
         is_before_all = bool(layout.period) and self._profile.newest is None and first < dense_from
         length = windows.length(layout, expected_sparse=is_before_all or first > now)
         end = min(last, dense_from - 1) if is_before_all else last

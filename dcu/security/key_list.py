@@ -16,7 +16,7 @@ MAX_ROWS = 20_000
 
 _TITLE_ROWS = 50
 _LONGEST_NAME = 64
-_METER, _SERIAL, _ROLE = "meter", "serial number", "role"
+_METER, _SERIAL, _ROLE, _MAC, _PSK = "meter", "serial number", "role", "MAC address", "PSK"
 _CHOICES: dict[str, tuple[str | None, Collection[str]]] = {
     _ROLE: (None, SECURED_ROLES),
     "mechanism": ("authentication", MECHANISMS),
@@ -27,6 +27,8 @@ _SPELLINGS = {
     _METER: "meter metername name ldn logicaldevicename devicename",
     _SERIAL: "serial serialnumber serialno meterserial meterserialnumber meterid meternumber meterno deviceid",
     _ROLE: "role association client",
+    _MAC: "mac macaddress eui eui48 eui64",
+    _PSK: "psk preshared g3psk duk deviceunique network",
     "mechanism": "mechanism authenticationmechanism",
     "policy": "policy securitypolicy",
     Secret.PASSWORD: "password lls llspassword llssecret",
@@ -51,11 +53,15 @@ class Row:
     role: Role
     secrets: dict[Secret, bytes] = field(default_factory=dict)
     settings: dict[str, str] = field(default_factory=dict)
+    mac: bytes = b""
+    network_key: bytes = b""
 
 
 class KeyList(NamedTuple):
     rows: list[Row]
     """One for each meter and role."""
+    network_keys: dict[bytes, bytes]
+    """By MAC address."""
     ignored: list[str]
     """The titles of the columns that mean nothing to us."""
 
@@ -70,6 +76,7 @@ def parse(raw: bytes) -> KeyList:
         raise KeyListError(str(error)) from None
     titles, columns, records = _find_head(text)
     rows: dict[tuple[bytes, Role], Row] = {}
+    nodes: dict[bytes, Row] = {}
     for number, cells in records:
         if any(cells) and not cells[0].startswith("#") and cells != titles:
             if any(cells[len(titles) :]):
@@ -77,12 +84,18 @@ def parse(raw: bytes) -> KeyList:
             if len(cells) <= max(columns.values()):
                 raise KeyListError(f"row {number} has fewer cells than there are columns; is the file cut short?")
             row = _row(number, {column: cells[position] for column, position in columns.items()})
-            _merge(rows.setdefault((row.name.upper(), row.role), row), row)
-            if len(rows) > MAX_ROWS:
+            if row.secrets or row.settings:
+                _merge(rows.setdefault((row.name.upper(), row.role), row), row)
+            if row.network_key and (first := nodes.setdefault(row.mac, row)).network_key != row.network_key:
+                raise KeyListError(f"row {number} has the MAC address of row {first.number}, but another PSK")
+            if max(len(rows), len(nodes)) > MAX_ROWS:
                 raise KeyListError(f"it has more than {MAX_ROWS} rows; import only this substation's meters")
-    if not rows:
+    if not (rows or nodes):
         raise KeyListError("it has no rows below its column titles")
-    return KeyList(list(rows.values()), [t for n, t in enumerate(titles) if t and n not in columns.values()])
+    network_keys = {mac: row.network_key for mac, row in nodes.items()}
+    return KeyList(
+        list(rows.values()), network_keys, [t for n, t in enumerate(titles) if t and n not in columns.values()]
+    )
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -114,7 +127,8 @@ def _find_head(text: str) -> tuple[list[str], dict[str, int], Iterator[tuple[int
             if _METER in dict(found):
                 found = [(column, position) for column, position in found if column != _SERIAL]
             found = [(_METER if column == _SERIAL else column, position) for column, position in found]
-            if _METER in (columns := dict(found)) and columns.keys() - {_METER, _ROLE}:
+            found = [(column, position) for column, position in found if column != _MAC or _PSK in dict(found)]
+            if {_METER, _MAC} & (columns := dict(found)).keys() and columns.keys() - {_METER, _MAC, _ROLE}:
                 for column, position in found:
                     if columns[column] != position:
                         pair = f"columns {position + 1} and {columns[column] + 1}"
@@ -131,12 +145,16 @@ def _row(number: int, cells: dict[str, str]) -> Row:
     row = Row(number, b"", Role.MANAGEMENT)
     for column, cell in cells.items():
         try:
-            if cell or column == _METER:
+            if cell:
                 _take(row, column, cell)
         except ValueError as error:
             raise KeyListError(f"row {number}, {_label(column)}: {error}") from None
-    if not (row.secrets or row.settings):
+    if not (row.secrets or row.settings or row.network_key):
         raise KeyListError(f"row {number} has no key or password")
+    if (row.secrets or row.settings) and not row.name:
+        raise KeyListError(f"row {number}, {_METER}: must be its logical device name, but is missing")
+    if row.network_key and not row.mac:
+        raise KeyListError(f"row {number} has a PSK, but no MAC address")
     return row
 
 
@@ -153,6 +171,12 @@ def _take(row: Row, column: str, cell: str) -> None:
     cell = cell.removeprefix("'")
     if isinstance(column, Secret):
         row.secrets[column] = parse_key(cell)
+    elif column == _PSK:
+        row.network_key = parse_key(cell)
+    elif column == _MAC:
+        if not re.fullmatch(r"[0-9a-f]{12}|[0-9a-f]{16}", digits := re.sub(r"[\s:.-]|^0x", "", cell.lower())):
+            raise ValueError("must be 12 hex digits for PRIME, or 16 for G3")
+        row.mac = bytes.fromhex(digits)
     elif column == _METER:
         if not (cell.isascii() and cell.isprintable() and 0 < len(cell) <= _LONGEST_NAME):
             raise ValueError(f"must be its logical device name, of 1 to {_LONGEST_NAME} ASCII characters")

@@ -18,6 +18,9 @@ from dcu.store.associations import AssociationRecord
 from dcu.store.database import Database
 from dcu.store.secrets import Place
 
+NETWORK_KEY = "network key"
+"""The kind of secret that lets a MAC address join the power line."""
+
 _TITLE_PREFIX = b"DCU"
 _REFUSED = "refused"
 _SLOTS = [*Secret, *(f"next {kind}" for kind in ROTATABLE), _REFUSED]
@@ -125,6 +128,7 @@ class Keyring:
         self.counters = Counters(database)
         self.on_change: Callable[[set[bytes]], None] = lambda _: None
         """Gets the names, in upper case."""
+        self.on_network_keys: Callable[[], None] = lambda: None
         self._entries = {
             (name, Role(role)): Entry(name, Role(role), record, vault, database)
             for (name, role), record in table.load(database).items()
@@ -151,14 +155,24 @@ class Keyring:
     async def flush(self) -> bool:
         return await self._database.flush()
 
-    async def change(self, changes: Sequence[Change], who: str, what: str, device_id: int = 0) -> bool:
+    async def change(
+        self,
+        changes: Sequence[Change],
+        who: str,
+        what: str,
+        device_id: int = 0,
+        network_keys: Mapping[bytes, bytes] | None = None,
+    ) -> bool:
         """All of them, in one transaction with their audit event, or else none. `what` holds no secret."""
         entries = [self.entry(change.name, change.role) for change in changes]
         before = {entry: (deepcopy(entry.record), [entry.get(slot) for slot in _SLOTS]) for entry in entries}
         for entry, change in zip(entries, changes, strict=True):
             entry.apply(change)
+        replaced = {mac: self.vault.get(Place(mac, NETWORK_KEY)) for mac in network_keys or {}}
+        self._put_network_keys(network_keys or {})
         self._events.audit(who, what, device_id)
         if not (stored := await self.flush()):
+            self._put_network_keys(replaced)
             for entry, (record, held) in before.items():
                 for slot, secret in zip(_SLOTS, held, strict=True):
                     entry.put(slot, secret)
@@ -167,7 +181,13 @@ class Keyring:
                 entry.save()
             self._events.audit(who, f"undone, since it could not be stored: {what}", device_id)
         self.on_change({entry.name for entry in entries})
+        if network_keys:
+            self.on_network_keys()
         return stored
+
+    def _put_network_keys(self, keys: Mapping[bytes, bytes]) -> None:
+        for mac, key in keys.items():
+            self.vault.put(Place(mac, NETWORK_KEY), key)
 
 
 def describe(name: bytes, role: Role) -> str:

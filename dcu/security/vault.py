@@ -26,15 +26,15 @@ class Vault:
         self._database = database
         self._cipher = AESGCM(_device_key(key_file))
         self._secrets: dict[Place, bytes] = {}
-        self.unreadable = 0
+        self.unreadable: set[Place] = set()
         for place, sealed in table.load(database):
             try:
                 self._secrets[place] = self._cipher.decrypt(sealed[:_NONCE_SIZE], sealed[_NONCE_SIZE:], _label(place))
             except (InvalidTag, ValueError):
-                self.unreadable += 1
+                self.unreadable.add(place)
         if self.unreadable:
             advice = "put the right file back and restart, or import the keys again"
-            log.error("%s does not open %d of the stored secrets; %s", key_file, self.unreadable, advice)
+            log.error("%s does not open %d of the stored secrets; %s", key_file, len(self.unreadable), advice)
 
     def get(self, place: Place) -> bytes:
         """Empty if there is none."""

@@ -30,6 +30,9 @@ class MeterRecord:
     clock_read_at: int = 0
     clock_corrected_at: int = 0
     last_contact: int = 0
+    phase: int = 0
+    unheard: bool = False
+    """Its silence has been reported."""
 
 
 _COLUMNS = [field.name for field in fields(MeterRecord)]
@@ -43,7 +46,8 @@ _UPSERT = (
 def load(reader: Reader) -> list[MeterRecord]:
     records = [MeterRecord(*row) for row in reader.query(_SELECT)]
     for record in records:
-        record.listed, record.present, record.surveyed = map(bool, (record.listed, record.present, record.surveyed))
+        for flag in ("listed", "present", "surveyed", "unheard"):
+            setattr(record, flag, bool(getattr(record, flag)))
     return records
 
 

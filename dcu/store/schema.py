@@ -26,8 +26,17 @@ MIGRATIONS = [
         clock_offset INTEGER NOT NULL,
         clock_read_at INTEGER NOT NULL,
         clock_corrected_at INTEGER NOT NULL,
-        last_contact INTEGER NOT NULL
+        last_contact INTEGER NOT NULL,
+        phase INTEGER NOT NULL,
+        unheard INTEGER NOT NULL
     );
+    CREATE TABLE g3_members (
+        eui BLOB PRIMARY KEY,
+        address INTEGER NOT NULL,
+        standing TEXT NOT NULL,
+        joins INTEGER NOT NULL,
+        generation INTEGER NOT NULL
+    ) WITHOUT ROWID;
     CREATE TABLE profiles (
         id INTEGER PRIMARY KEY,
         device_id INTEGER NOT NULL,

@@ -10,7 +10,7 @@ from plc import usi
 from plc.g3 import messages as m
 from plc.g3.numbers import Adp, Lbp, Mac, SerialStatus, Status
 from plc.modem import NotSent
-from plc.serial_port import open_port
+from plc.serial_port import open_port, tasks_while_open
 
 M = TypeVar("M", bound=m.Message)
 
@@ -60,10 +60,8 @@ class Dialogue:
         async with open_port(path, self._baud, self._on_bytes) as port:
             self._write = port.write
             try:
-                async with asyncio.TaskGroup() as tasks:
-                    watcher = tasks.create_task(port.watch())
+                async with tasks_while_open(port) as tasks:
                     yield tasks
-                    watcher.cancel()
             finally:
                 self._write = None
                 for pending in list(self._pending):

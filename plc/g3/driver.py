@@ -131,6 +131,10 @@ class G3Modem(Modem):
         await contact.presence.kick(member)
         contact.presence.give_up(member, Standing.EXPELLED)
 
+    @property
+    def is_rotating(self) -> bool:
+        return self._rotation is not None or self._beginning_rotation.locked()
+
     async def rotate_group_key(self) -> list[bytes]:
         """The MAC addresses of the members that are left behind, and have to join again.
 

@@ -14,6 +14,7 @@ from plc.g3.roster import Member, Roster
 from plc.modem import Admission
 
 _QUIET_TIME = 4 * 3600.0  # under the six hours that an unused route lasts, so that the probe needs no flood
+_QUIET_TIME_PER_MEMBER, _SHORTEST_QUIET_TIME = 60.0, 120.0  # a small network can afford to know sooner
 _SOON = 10.0
 _REST_PER_SECOND_OF_PROBE = 9
 _SHORTEST_REST, _LONGEST_REST = 0.05, 30.0  # a slow probe has spent its time waiting, and not on the line
@@ -60,7 +61,7 @@ class Presence:
             self.doubt(member)
             return
         if member.position:
-            self.expect(member, _QUIET_TIME)
+            self.expect(member, self._quiet_time)
         else:  # the first request to it finds a route, and then a probe needs no flood of its own
             self.expect(member, min(0 if has_route else _SOON, member.due - self._now()))
         self._roster.set_standing(member, Standing.PRESENT)
@@ -110,7 +111,7 @@ class Presence:
             await self.kick(member)
         else:
             self.heard(member)
-            self.expect(member, _QUIET_TIME)
+            self.expect(member, self._quiet_time)
         return answer
 
     async def run(self) -> None:
@@ -130,6 +131,10 @@ class Presence:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(min(max(self._asleep_until - self._now(), _SHORTEST_REST), _QUIET_TIME)):
                     await self._wake.wait()
+
+    @property
+    def _quiet_time(self) -> float:
+        return min(max(_QUIET_TIME_PER_MEMBER * len(self._roster.by_mac), _SHORTEST_QUIET_TIME), _QUIET_TIME)
 
     def _choose(self, members: Iterable[Member]) -> Member | None:
         """The present and the missing take turns, so that a crowd of either delays neither."""

@@ -23,7 +23,7 @@ from plc.prime.messages import (
     PhyGetConfirm,
 )
 from plc.prime.numbers import FIRST_CHANNEL, MlmeResult, PlmeResult
-from plc.serial_port import open_port
+from plc.serial_port import open_port, tasks_while_open
 
 log = logging.getLogger(__name__)
 
@@ -72,10 +72,8 @@ class Dialogue:
         async with open_port(path, baud, on_bytes) as port:
             self._write = port.write
             try:
-                async with asyncio.TaskGroup() as tasks:
-                    watcher = tasks.create_task(port.watch())
+                async with tasks_while_open(port) as tasks:
                     yield tasks
-                    watcher.cancel()
             finally:
                 self._write = None
                 self.abandon()

@@ -5,8 +5,9 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
-from gurux_dlms import GXDLMSTranslator
-from gurux_dlms.enums import TranslatorOutputType
+from gurux_dlms import GXByteBuffer, GXDLMSClient, GXDLMSTranslator, GXReplyData
+from gurux_dlms.enums import Authentication, InterfaceType, TranslatorOutputType
+from gurux_dlms.objects import GXDLMSData, GXDLMSProfileGeneric
 
 from dcu.clock import Clock
 from dcu.dlms import apdu, axdr
@@ -20,6 +21,7 @@ from dcu.dlms.services import Block, FirstRequestBlock, Request, RequestBlock, R
 from dcu.dlms.timestamp import DateTime
 from dcu.lab.substation import Plan, Substation
 from plc.emulator.line import INSTANT
+from tests.support.collection import own_rows
 from tests.support.hes import CLOCK, DISCONNECT, DISPLAY, ENERGY, EXTENDED_LIST, NAME, PROFILE, RECONNECT, item
 from tests.support.processes import BIN, run
 
@@ -162,3 +164,39 @@ async def test_the_pydlms_client_reads_a_lab_meters_profile(tmp_path, general_bl
     assert result.returncode == 0, result.stderr
     assert len(result.stdout.splitlines()) in (240, 241)
     assert max(map(len, replies)) == (3 if general_blocks else 1)
+
+
+@pytest.mark.real_time
+async def test_gurux_reads_a_lab_meter_over_hdlc(tmp_path):
+    lab = Substation(tmp_path, Plan(0, int(Clock().now()) - 86400, on_bus=2), INSTANT, Clock())
+    meter, port = lab.on_bus[1], await lab.bus.serve_tcp()
+    address = GXDLMSClient.getServerAddress(1, 18)
+    client = GXDLMSClient(True, 1, address, Authentication.LOW, meter.name[-8:], InterfaceType.HDLC)
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+
+    async def exchange(*frames):
+        async def round_trip(frame):
+            writer.write(bytes(frame))
+            received = GXByteBuffer(await reader.read(4096))
+            while not client.getData(received, reply):
+                received.set(await reader.read(4096))
+
+        reply = GXReplyData()
+        for frame in frames:
+            await round_trip(frame)
+            while reply.isMoreData():
+                await round_trip(client.receiverReady(reply))
+        return reply
+
+    try:
+        client.parseUAResponse((await exchange(client.snrmRequest())).data)
+        client.parseAareResponse((await exchange(*client.aarqRequest())).data)
+        name = (await exchange(*client.read(GXDLMSData("0.0.42.0.0.255"), 2))).value
+        rows = (await exchange(*client.read(GXDLMSProfileGeneric("1.0.99.1.0.255"), 2))).value
+        await exchange(client.disconnectRequest())
+    finally:
+        writer.close()
+        await lab.stop()
+    assert bytes(name).decode() == meter.name
+    assert [row[2] for row in rows] == [row[2] for row in own_rows(meter.instrument.profiles[0])][: len(rows)]
+    assert len(rows) >= 24

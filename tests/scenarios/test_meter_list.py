@@ -6,9 +6,7 @@ from dcu.dlms.data import Type, u64
 from dcu.dlms.initiate import USUAL_CONFORMANCE
 from dcu.dlms.timestamp import DateTime
 from tests.support.collection import profile_range
-from tests.support.hes import INFORMATION, METER_LIST, NAME
-
-PRIME, TCP = 0, 2
+from tests.support.hes import INFORMATION, MEDIA, METER_LIST, NAME
 
 
 async def with_meters_off(site, count):
@@ -41,7 +39,7 @@ async def test_dcsap05_retrieving_an_empty_meter_list(site):
 
     [extended] = (await hes.extended()).values()
     assert extended[:6] == listed
-    assert (extended.medium, extended.mac, extended.plc_address) == (TCP, b"", 0)
+    assert (extended.medium, extended.mac, extended.plc_address) == (MEDIA["tcp"], b"", 0)
     assert (extended.family, extended.firmware, extended.association_errors) == (b"energa", b"3.2.0", 0)
     assert abs(extended.clock_offset - balancing.instrument.clock.offset) <= 1
     assert extended.profile_range == profile_range(balancing.instrument.profiles[0])
@@ -52,13 +50,13 @@ async def test_dcsap06_retrieving_non_empty_meter_list(site):
     meters = site.lab.households
     for meter in meters:
         await site.lab.set_power(meter, False)
-    await asyncio.sleep(120)
+    await site.until_gone(*meters)
     assert await hes.present() == {site.lab.balancing.name}
 
     connected, unconnected = meters[2:], meters[:2]
     for meter in connected:
         await site.lab.set_power(meter, True)
-    await asyncio.sleep(120)
+    await asyncio.sleep(120 if site.plc == "prime" else 300)
 
     listed, extended = await hes.meters(), await hes.extended()
     assert all(listed[meter.name].present for meter in connected)
@@ -66,8 +64,8 @@ async def test_dcsap06_retrieving_non_empty_meter_list(site):
     assert len({listed[meter.name].manufacturer for meter in connected}) == 3
     for meter in connected:
         entry, member = extended[meter.name], site.lab.modem.network.members[meter.mac]
-        parent_id = listed[member.parent.station.name].device_id if member.parent else 0
-        assert (entry.medium, entry.mac, entry.plc_address) == (PRIME, meter.mac, member.address)
+        parent_id = next((listed[each.name].device_id for each in meters if each.mac == meter.relay), 0)
+        assert (entry.medium, entry.mac, entry.plc_address) == (MEDIA[site.plc], site.lab.mac_of(meter), member.address)
         assert entry.topology == [parent_id, member.level]
         assert (entry.family, entry.firmware) == (b"energa", await hes.read(entry.device_id, "1/1-0:0.2.0/2"))
         assert entry.profile_range == profile_range(meter.instrument.profiles[0])
@@ -97,7 +95,9 @@ async def test_dcsap20_meter_list_follows_a_meter(site):
     after = (await hes.extended())[l1.name]
     assert after[:6] == (await hes.meters())[l1.name]
     assert after == before._replace(seq=before.seq + 1, time=after.time, present=False)
-    assert abs(unix(after.time) - disconnected_at - site.lab.line.timing.keep_alive) <= 1
+    if site.plc == "prime":
+        assert abs(unix(after.time) - disconnected_at - site.lab.line.timing.keep_alive) <= 1
+    assert 0 < unix(after.time) - disconnected_at <= 300
 
 
 async def test_dcsap21_meter_list_since_a_change(site):
@@ -116,7 +116,9 @@ async def test_dcsap21_meter_list_since_a_change(site):
 async def test_dcsap30_meter_information(site):
     hes = await site.start(meters=3)
 
-    for meter, list_limit, pdu in zip(site.lab.households, (16, 16, 1), (500, 256, 247), strict=True):
+    for meter, list_limit, pdu in zip(
+        site.lab.households, (16, 16, 1), (500 if site.plc == "prime" else 344, 256, 247), strict=True
+    ):
         device_id = await hes.id_of(meter)
         reply = await hes.get(device_id, *(f"{INFORMATION}/{index}" for index in range(2, 13)))
 

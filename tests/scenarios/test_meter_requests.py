@@ -106,7 +106,7 @@ async def test_dcsap14_transmission_of_dlms_commands(site):
 
     for meter in site.lab.households:
         seen = [packet.kind for packet in site.sniffed if packet.mac == meter.mac]
-        assert seen[:3] == [Kind.BEACON, Kind.REGISTER, Kind.CONNECT]
+        assert seen[:3] == [Kind.BEACON, Kind.REGISTER, Kind.CONNECT if site.plc == "prime" else Kind.DATA]
 
         reply = await hes.send(await hes.id_of(meter), request)
 

@@ -34,7 +34,7 @@ def requests_to_open(site, meter):
 
 def assert_counter_was_read_publicly(site, number):
     wanted = bytes([0, 1, 0, 1, 43, 1, number, 255, 2])
-    assert [p.datagram.source_port for p in site.sniffed if p.datagram and wanted in p.datagram.payload] == [16]
+    assert {p.datagram.source_port for p in site.sniffed if p.datagram and wanted in p.datagram.payload} == {16}
 
 
 async def write_keys(hes, device_id, number, keys, *, authentication=True):

@@ -9,7 +9,7 @@ from dcu.dlms.data import boolean, octets, structure, u32, u64
 from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
 from dcu.dlms.timestamp import DateTime
 from tests.support.collection import DAY, HOUR, LOAD, LOG, PROFILES, between, cached_rows, own_rows, profile_range, unix
-from tests.support.hes import CACHE, EXTENDED_LIST, INFORMATION, METER_LIST, PROFILE, plain
+from tests.support.hes import CACHE, EXTENDED_LIST, INFORMATION, MEDIA, METER_LIST, PROFILE, plain
 from tests.support.virtual_time import elapsed_since, monotonic
 
 pytestmark = pytest.mark.usefixtures("many_days")
@@ -43,7 +43,8 @@ async def test_dcsap07_start_of_meter_profile_download(site):
         recent = await cached_rows(hes, device_id, LOAD, between(now - 6 * HOUR, now))
         assert recent == [row for row in own_rows(meter.instrument.profiles[0]) if row[0] >= now - 6 * HOUR] != []
         entry, member = extended[meter.name], site.lab.modem.network.members[meter.mac]
-        assert (entry.mac, entry.plc_address, entry.topology, entry.medium) == (meter.mac, member.address, [0, 0], 0)
+        assert (entry.mac, entry.plc_address, entry.topology) == (site.lab.mac_of(meter), member.address, [0, 0])
+        assert entry.medium == MEDIA[site.plc]
         assert (entry.family, entry.profile_range) == (b"energa", profile_range(meter.instrument.profiles[0]))
 
 

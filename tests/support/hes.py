@@ -11,6 +11,7 @@ from dcu.dlms.data import i8
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Item, Request, Selection, Service
 
+MEDIA = {"prime": 0, "tcp": 2, "g3": 3}
 NORMAL, URGENT = 0x41, 0xC1
 METER_LIST = "40000/0-100:0.0.0*255/2"
 EXTENDED_LIST = "40000/0-100:0.0.0*255/5"
@@ -18,6 +19,7 @@ OPEN_SESSIONS = "40002/0-100:0.0.5*255/3"
 CACHE = "1/0-100:32.0.0*255/2"
 CLIENT = "1/0-100:63.0.0*255/2"
 TIMEOUT = "1/0-100:63.0.1*255/2"
+NETWORK = "40900/0-100:200.0.0*255"
 INFORMATION = "40102/0-100:64.0.0*255"
 CLOCK = "8/0-0:1.0.0*255/2"
 NAME = "1/0-0:42.0.0*255/2"

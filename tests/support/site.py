@@ -13,9 +13,9 @@ from dcu.dlms import apdu
 from dcu.dlms.acse import AssociationRequest
 from dcu.dlms.ciphering import TAGS, Ciphered
 from dcu.dlms.data import boolean
-from dcu.lab.substation import Plan, Substation
+from dcu.lab.substation import TIMINGS, Plan, Substation
 from dcu.store.database import Database
-from plc.emulator.line import Kind, Timing
+from plc.emulator.line import Kind
 from tests.support.hes import CACHE, Hes
 from tests.support.virtual_time import VirtualClock, until
 
@@ -37,7 +37,8 @@ listen = "127.0.0.1:0"
 
 
 class Site:
-    def __init__(self, folder):
+    def __init__(self, folder, plc="prime"):
+        self.plc = plc
         self.folder = folder
         self.clock = VirtualClock()
         self.sniffed = []
@@ -46,10 +47,10 @@ class Site:
         self._daemon_stack = contextlib.AsyncExitStack()
         self._sessions = []
 
-    def build(self, meters=2, days=3, timing=None, seed=1, family="energa", secured=0):
+    def build(self, meters=2, days=3, timing=None, seed=1, family="energa", **more):
         """The substation, not yet switched on."""
-        plan = Plan(meters, int(self.clock.now()) - days * 86400, seed, family, secured=secured)
-        self.lab = Substation(self.folder, plan, timing or Timing(), self.clock)
+        plan = Plan(meters, int(self.clock.now()) - days * 86400, seed, family, plc=self.plc, **more)
+        self.lab = Substation(self.folder, plan, timing or TIMINGS[self.plc], self.clock)
         self.lab.line.taps += [self.sniffed.append, self._note_title]
         return self.lab.households
 
@@ -63,7 +64,8 @@ class Site:
 
     async def start_daemon(
         self,
-        modem='kind = "prime"\nport = "modem"',
+        modem=None,
+        modem_options="",
         wired=None,
         dcsap="",
         collection="default_tasks = false",
@@ -72,6 +74,8 @@ class Site:
         with_keys=True,
     ):
         """By default no tasks run, so that the line carries little but what the test sends."""
+        if modem is None:
+            modem = f'kind = "{self.plc}"\nport = "modem"\n[modem.{self.plc}]\n{modem_options}'
         if wired is None:
             wired = f'[[wired]]\nurl = "tcp://127.0.0.1:{self.lab.balancing_port.number}"'
         path = self.folder / "dcu.toml"
@@ -141,7 +145,19 @@ class Site:
     async def switch_off(self, meter):
         """Returns when the concentrator knows."""
         await self.lab.set_power(meter, False)
-        await asyncio.sleep(self.lab.line.timing.keep_alive + 5)
+        await self.until_gone(meter)
+
+    async def until_gone(self, *meters):
+        async def are_gone():
+            return not {meter.name for meter in meters} & await hes.present()
+
+        if self.plc == "prime":
+            await asyncio.sleep(self.lab.line.timing.keep_alive + 5)
+            return
+        hes = await self.connect()
+        await until(are_gone, 600 * len(meters), step=10)
+        await hes.close()
+        await asyncio.sleep(1)
 
     def sent_to(self, meter):
         return self._data(meter, uplink=False)
@@ -191,6 +207,7 @@ def rare_chores():
     """For runs of many days, most of whose real time would go into polling a modem and a disk that are well."""
     with (
         mock.patch("plc.prime.driver._POLL_INTERVAL", 3600),
+        mock.patch("plc.g3.driver._POLL_INTERVAL", 3600),
         mock.patch("plc.prime.driver._LIST_INTERVAL", 6 * 3600),
         mock.patch("dcu.lab.tcp_port.IDLE_TIMEOUT", 86400),
         mock.patch("dcu.profiles.collector._TICK", 900),

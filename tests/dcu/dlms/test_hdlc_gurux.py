@@ -7,11 +7,12 @@ from gurux_dlms.objects import GXDLMSData
 
 from dcu.dlms import axdr
 from dcu.dlms.data import octets
+from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.hdlc.frames import Address, Frame, Kind
 from dcu.dlms.hdlc.parameters import Parameters
 from dcu.dlms.hdlc.secondary import Received, Secondary
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Terms
-from dcu.dlms.server import Association, Policy
+from dcu.dlms.server import Association
 from dcu.dlms.services import Request, Result, Service
 
 

@@ -181,7 +181,7 @@ async def test_without_keys_nothing_is_tried_and_collection_starts_when_they_com
     assert {packet.datagram.source_port for packet in site.sniffed if packet.datagram and not packet.uplink} == {16}
     assert "no encryption key" in (await order(site, "status"))[0]["state"]
 
-    assert await order(site, "import", site.lab.key_list, False) == {"meters": 1, "unseen": 0}
+    assert await order(site, "import", site.lab.key_list, False) == {"meters": 1, "unseen": 0, "nodes": 0}
 
     await asyncio.sleep(300)
     assert (await hes.extended())[meter.name].profile_range[1]

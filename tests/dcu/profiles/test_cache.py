@@ -256,3 +256,10 @@ async def test_scalers_come_from_each_meter_even_within_one_make(site):
     for meter, scaler in ((usual, 0), (odd, -1)):
         scalers = dict(await hes.read(await hes.id_of(meter), "40160/0-100:160.0.1/3"))
         assert scalers[bytes(Obis(1, 0, 99, 1, 0))][2] == [scaler, 30]
+
+
+async def test_a_first_backfill_comes_in_windows_however_long_the_empty_time_before_it(site):
+    [meter] = site.build(1, days=20)
+    await site.start(collection="")
+    blocks = [int.from_bytes(payload[4:8]) for payload in site.sent_by(meter) if payload.startswith(b"\xc4\x02")]
+    assert len(blocks) > 30 > 20 > max(blocks)

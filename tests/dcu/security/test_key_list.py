@@ -72,12 +72,12 @@ async def test_an_import_is_all_or_nothing_and_may_come_before_the_meter(site):
     await site.lab.set_power(meter, False)
     hes = await site.start(with_keys=False)
     with pytest.raises(Declined, match="row 3"):
-        await order(site, "import", site.lab.key_list + "ABC1,,,,00,,,", False)
+        await order(site, "import", site.lab.key_list + "ABC1,,,,00,,,,,", False)
     with site.failing_disk(), pytest.raises(Declined, match="cannot be written"):
         await order(site, "import", site.lab.key_list, False)
     assert await order(site, "status") == []
 
-    assert await order(site, "import", site.lab.key_list.lower(), False) == {"meters": 1, "unseen": 1}
+    assert await order(site, "import", site.lab.key_list.lower(), False) == {"meters": 1, "unseen": 1, "nodes": 0}
 
     await site.lab.set_power(meter, True)
     hes = await site.settle()

@@ -1,0 +1,60 @@
+"""Raises an event for a meter that has not been heard for too long, and another when it is heard again."""
+
+import asyncio
+import contextlib
+
+from dcu.clock import Clock
+from dcu.events.log import EventLog
+from dcu.events.reasons import Reason
+from dcu.meters.association import NAME_REQUEST
+from dcu.meters.gate import Priority
+from dcu.meters.job import Unanswered
+from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
+from dcu.meters.registry import Registry
+from dcu.security.credentials import Role
+
+_LONGEST_INTERVAL = 1800
+_LOOKS_PER_LIMIT = 8
+
+
+class SilenceWatch:
+    def __init__(self, limit: int, registry: Registry, events: EventLog, clock: Clock) -> None:
+        self._limit = limit
+        self._registry = registry
+        self._events = events
+        self._clock = clock
+
+    async def run(self) -> None:
+        """A meter is reported at the second look, so that one lost call or a step of our clock raises nothing."""
+        suspects: set[Meter] = set()
+        while True:
+            await asyncio.sleep(min(self._limit / _LOOKS_PER_LIMIT, _LONGEST_INTERVAL))
+            silent = set()
+            for meter in self._registry.listed():
+                if self._is_silent(meter):
+                    await self._call(meter)
+                if not self._is_silent(meter):
+                    self._mark(meter, False)
+                elif meter in suspects:
+                    self._mark(meter, True)
+                else:
+                    silent.add(meter)
+            suspects = silent
+
+    def _is_silent(self, meter: Meter) -> bool:
+        record = self._registry.current(meter)
+        return self._clock.now() - (record.last_contact or record.change_time) > self._limit
+
+    @staticmethod
+    async def _call(meter: Meter) -> None:
+        """It may be silent only because nobody has asked it anything."""
+        with contextlib.suppress(NotNow, HandshakeFailed, Inaccessible, Deleted, Unanswered):
+            if meter.link:
+                await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.SURVEY, patient=False)
+
+    def _mark(self, meter: Meter, unheard: bool) -> None:
+        record = meter.record
+        if record.unheard != unheard and record.listed:
+            record.unheard = unheard
+            self._registry.save(meter)
+            self._events.record(Reason.METER_UNHEARD, int(unheard), record.name, device_id=record.device_id)

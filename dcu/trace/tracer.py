@@ -1,0 +1,90 @@
+"""Keeps the latest traffic, masked, for as long as somebody keeps asking for it."""
+
+import asyncio
+import contextlib
+import hashlib
+import math
+from collections import defaultdict, deque
+from typing import NamedTuple
+
+from dcu.clock import Clock
+from dcu.dlms.wrapper import DEFAULT_PORT
+from dcu.trace.describing import describe
+from dcu.trace.masking import Masker
+from plc.g3 import ipv6
+from plc.modem import Datagram, Traffic
+
+BROADCAST = "broadcast"
+
+_KEPT = 4096
+_LONGEST = 60_000  # what a UDP packet can hold
+_LINGER = 10.0
+_WAIT = 1.0
+_PREFIX = bytes.fromhex("fd00000000000000")
+_OURS = _PREFIX + (1).to_bytes(8)
+_OUR_PORT = 49152
+
+
+class Record(NamedTuple):
+    number: int
+    time: float
+    location: str
+    uplink: bool
+    client: int
+    apdu: bytes
+    text: str
+    packet: bytes
+    """IPv6. Where the medium has no such thing it is made up, so that one kind of file serves for all."""
+
+
+class Tracer:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._loop = asyncio.get_running_loop()
+        self._records: deque[Record] = deque(maxlen=_KEPT)
+        self._maskers: defaultdict[str, Masker] = defaultdict(Masker)
+        self._news = asyncio.Event()
+        self._wanted_until = -math.inf
+        self._number = 0
+
+    def tap(self, traffic: Traffic) -> None:
+        self.note(traffic.mac.hex(":") if traffic.mac else BROADCAST, traffic.uplink, traffic.datagram, traffic.packet)
+
+    def note(self, location: str, uplink: bool, datagram: Datagram, packet: bytes | None = None) -> None:
+        if self._loop.time() > self._wanted_until:
+            self._records.clear()
+            self._maskers.clear()
+            return
+        raw = self._maskers[location].mask(datagram.payload, uplink=uplink)
+        masked = datagram._replace(payload=raw[:_LONGEST])
+        if packet is None or masked != datagram:
+            packet = _packet(location, uplink, masked, packet)
+        self._number += 1
+        client = datagram.destination_port if uplink else datagram.source_port
+        record = Record(
+            self._number, self._clock.now(), location, uplink, client, masked.payload, describe(raw), packet
+        )
+        self._records.append(record)
+        self._news.set()
+
+    async def after(self, number: int | None) -> tuple[int, list[Record]]:
+        """The latest number, and the records up to it. The first call has no number, and only begins the tracing."""
+        self._wanted_until = self._loop.time() + _LINGER
+        if number == self._number:
+            self._news.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._news.wait(), _WAIT)
+        return self._number, [record for record in self._records if number is not None and record.number > number]
+
+
+def _packet(location: str, uplink: bool, datagram: Datagram, original: bytes | None) -> bytes:
+    payload = ipv6.wrap(datagram)
+    if original and (real := ipv6.parse_packet(original)).udp:
+        return ipv6.build_packet(real.source, real.destination, *real.udp[:2], payload)
+    try:
+        theirs = _PREFIX + bytes.fromhex(location.replace(":", "")).rjust(8, b"\0")
+    except ValueError:
+        theirs = ipv6.ALL_NODES if location == BROADCAST else _PREFIX + hashlib.sha256(location.encode()).digest()[:8]
+    if uplink:
+        return ipv6.build_packet(theirs, _OURS, DEFAULT_PORT, _OUR_PORT, payload)
+    return ipv6.build_packet(_OURS, theirs, _OUR_PORT, DEFAULT_PORT, payload)
