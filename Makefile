@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench wheel clean
+.PHONY: demo test test-full lint bench wheel clean
 
 demo: .venv/.product
 	$(BIN)/dcu demo $(ARGS)
 
 test: .venv/.tools
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not full_size" $(ARGS)
+
+test-full: .venv/.tools
+	$(PYTEST) $(ARGS)
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

@@ -53,5 +53,5 @@ async def site(tmp_path, plc):
 
 
 def pytest_collection_modifyitems(items):
-    """The week takes about as long as all the rest, so it starts first."""
+    """The weeks take longest, so they start first."""
     items.sort(key=lambda item: item.path.name != "test_week.py")

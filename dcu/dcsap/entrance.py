@@ -5,7 +5,6 @@ import contextlib
 import ipaddress
 import re
 import socket
-import ssl
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from dcu.network import describe
 from dcu.objects.numbers import Group, Origin
 from dcu.objects.session import Peer
 from dcu.security.certificates import common_name
-from dcu.security.tls import Trust, TrustKeeper
+from dcu.security.tls import Trust, TrustKeeper, verified_chain
 from dcu.tasks import Tasks
 
 HANDSHAKE_TIMEOUT = 20.0
@@ -38,9 +37,9 @@ class Caller(NamedTuple):
     reader: asyncio.StreamReader
     writer: asyncio.StreamWriter
     peer: Peer
-    certificate: x509.Certificate | None = None
+    chain: Sequence[x509.Certificate] = ()
     trust: Trust | None = None
-    """That under which the certificate was accepted."""
+    """That under which the chain was accepted."""
 
 
 def group_of(name: str) -> Group:
@@ -138,12 +137,11 @@ def _identify(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, addres
     if trust is None:
         origin = Origin.LOCAL if ipaddress.ip_address(address).is_loopback else Origin.REMOTE_PLAIN
         return Caller(reader, writer, Peer(address, origin))
-    link: ssl.SSLObject | None = writer.get_extra_info("ssl_object")
     try:
-        certificate = x509.load_der_x509_certificate((link and link.getpeercert(binary_form=True)) or b"")
-        name = common_name(certificate.subject)
+        chain = verified_chain(writer.get_extra_info("ssl_object"))
+        name, objection = common_name(chain[0].subject), trust.objection(chain)
     except (ValueError, x509.InvalidVersion):
         raise Refused("its certificate is unreadable") from None
-    if trust.is_revoked(certificate):
-        raise Refused(f"the certificate of {printable(name.encode())} is revoked")
-    return Caller(reader, writer, Peer(address, Origin.REMOTE_TLS, name.encode(), group_of(name)), certificate, trust)
+    if objection:
+        raise Refused(f"the certificate of {printable(name.encode())} {objection}")
+    return Caller(reader, writer, Peer(address, Origin.REMOTE_TLS, name.encode(), group_of(name)), chain, trust)

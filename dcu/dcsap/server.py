@@ -61,16 +61,14 @@ class Server:
             raise CannotListen(f"cannot listen on {endpoint} for DCSAP: {describe(error)}") from None
 
     async def _follow_files(self, keeper: TrustKeeper) -> None:
-        """Revocation also ends sessions that are open. After a CA is dropped, all must show their certificates anew."""
+        """Revoking a certificate or dropping its CA also ends the sessions that are open."""
         while True:
             keeper.refresh()
-            for task, (_, _, peer, certificate, trust) in self._sessions.items():
-                if certificate and trust and keeper.trust is not trust:
-                    revoked = keeper.trust.is_revoked(certificate)
-                    if revoked or keeper.trust.has_dropped_an_authority_of(trust):
-                        why = "its certificate is revoked" if revoked else "a CA is no longer trusted"
-                        self._services.events.incident(Incident.CERTIFICATE, f"closed {peer}: {why}", source=peer)
-                        task.cancel()
+            for task, (_, _, peer, chain, trust) in self._sessions.items():
+                if trust and keeper.trust is not trust and (objection := keeper.trust.objection(chain)):
+                    text = f"closed {peer}: its certificate {objection}"
+                    self._services.events.incident(Incident.CERTIFICATE, text, source=peer)
+                    task.cancel()
             await asyncio.sleep(_LOOK_AT_FILES)
 
     def _admit(self, caller: Caller) -> None:

@@ -14,7 +14,7 @@ from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import TypeMismatch, octets
 from dcu.dlms.errors import ConfirmedServiceError, ExceptionResponse, Refusal, ServiceError
 from dcu.dlms.initiate import MIN_PDU, Conformance, InitiateRequest, InitiateResponse, Terms
-from dcu.dlms.security import CHALLENGE_SIZE, CHALLENGE_SIZES, Context, Insecure
+from dcu.dlms.security import CHALLENGE_SIZE, CHALLENGE_SIZES, Context, Flaw, Insecure
 from dcu.dlms.services import Code, Request, Response, Service, code_name
 
 
@@ -45,10 +45,14 @@ _DECIPHERING_ERROR = (0, 6)  # of a confirmed service error: application referen
 class Rejected(Exception):
     """The association does not open. With a cause, trying the same credentials again would only do harm."""
 
-    def __init__(self, reason: str, cause: Cause | None = None, *, permanent: bool = False, pause: float = 0) -> None:
+    def __init__(
+        self, reason: str, cause: Cause | None = None, *, permanent: bool = False, pause: float = 0, guess: bool = False
+    ) -> None:
         """`pause` is how many seconds to leave the server alone, if that is not the usual."""
         super().__init__(reason)
         self.cause = cause
+        self.is_guess = guess
+        """The server named no cause."""
         self.permanent = permanent or cause is not None
         self.pause = pause
         self.counter: int | None = None
@@ -140,7 +144,10 @@ class Greeting:
         """Pass 4. Raises Rejected."""
         assert self._context is not None
         if isinstance(answer, Refusal):
-            raise Rejected(f"it refuses our answer to its challenge: {answer}", cause_of(answer) or Cause.HLS)
+            reason, cause = f"it refuses our answer to its challenge: {answer}", cause_of(answer)
+            if cause or Protection.AUTHENTICATED in self._context.protection:  # then the AARE has proven both keys
+                raise Rejected(reason, cause)
+            raise Rejected(reason, Cause.HLS, guess=True)
         [result] = answer.results
         if result.code != Code.SUCCESS:
             raise Rejected(f"it refuses our answer to its challenge: {code_name(result.code)}", Cause.HLS)
@@ -160,7 +167,9 @@ class Greeting:
         ciphered = bool(self._context and self._context.protection)
         try:
             if self._context:
-                raw, self.received, *_ = self._context.open(raw)
+                raw, self.received, under, _ = self._context.open(raw)
+                if under is Under.BROADCAST:
+                    raise Insecure(Flaw.UNPROTECTED)
             initiate = apdu.decode(raw)
         except Insecure as error:
             raise Rejected(f"its initiate response is refused: {error}", Cause.DECIPHERING) from None
@@ -175,8 +184,10 @@ class Greeting:
         known = next((item for item in Diagnostic if item == response.diagnostic and not response.from_provider), None)
         reason = f"diagnostic {response.diagnostic}" if known is None else known.name.lower().replace("_", " ")
         permanent = response.verdict == Verdict.REJECTED_PERMANENT
-        cause = Cause.AUTHENTICATION if known in _BAD_CREDENTIALS or (permanent and self._context) else None
+        cause = Cause.AUTHENTICATION if known in _BAD_CREDENTIALS else None
         with contextlib.suppress(DecodeError):
             if isinstance(detail := apdu.decode(response.user_information or b""), ConfirmedServiceError):
                 cause = cause_of(detail) or cause
+        if permanent and self._context and not cause:
+            return Rejected(reason, Cause.AUTHENTICATION, guess=True)
         return Rejected(reason, cause, permanent=permanent)

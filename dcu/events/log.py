@@ -40,6 +40,17 @@ class Fate(Enum):
     TOO_MANY = auto()
 
 
+class _Kind(NamedTuple):
+    """What shares a reserve and a rate. Strangers can cause some incidents at will, so each is a kind of its own."""
+
+    reason: Reason
+    status: int | None
+
+    @classmethod
+    def of(cls, reason: str, status: int) -> "_Kind":
+        return cls(Reason(reason), status if reason == Reason.SECURITY else None)
+
+
 Follower = Callable[[EventRecord], None]
 
 
@@ -47,10 +58,10 @@ class EventLog:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
         self._clock = clock
-        self._seqs: defaultdict[str, deque[int]] = defaultdict(deque)
+        self._seqs: defaultdict[_Kind, deque[int]] = defaultdict(deque)
         self._seq = 0
-        for self._seq, reason in table.index(database):
-            self._seqs[reason].append(self._seq)
+        for self._seq, reason, status in table.index(database):
+            self._seqs[_Kind.of(reason, status)].append(self._seq)
         self.mask = Mask(*map(frozenset, values.get(database, "event mask", [])))
         self._throttle = Throttle()
         self._left_out: Counter[Reason] = Counter()
@@ -72,7 +83,8 @@ class EventLog:
         """A `time` of 0 means now. Unless a `source` is named, floods are told apart by device."""
         event = EventRecord(0, time or int(self._clock.now()), device_id, reason, status, data, comment)
         allowance = ALLOWANCES[reason]
-        limits = ((reason, device_id if source is None else source), allowance.each), (reason, allowance.together)
+        kind = _Kind.of(reason, status)
+        limits = ((kind, device_id if source is None else source), allowance.each), (kind, allowance.together)
         if reason in self.mask.unrecorded and reason is not Reason.CONFIGURATION:
             fate = Fate.MASKED
         elif self._throttle.admit(asyncio.get_running_loop().time(), *limits):
@@ -92,9 +104,7 @@ class EventLog:
     def incident(self, incident: Incident, text: str, device_id: int = 0, source: Hashable = None) -> None:
         """A matter of security. It goes to the log too, and is throttled there alike."""
         comment = text.encode()[:_LONGEST_COMMENT]
-        fate = self.record(
-            Reason.SECURITY, incident, comment, device_id=device_id, source=(incident, device_id, source)
-        )
+        fate = self.record(Reason.SECURITY, incident, comment, device_id=device_id, source=(device_id, source))
         if fate is not Fate.TOO_MANY:
             log.log(logging.INFO if incident > 0 else logging.WARNING, "%s", text)
 
@@ -152,12 +162,12 @@ class EventLog:
     def _append(self, event: EventRecord) -> EventRecord:
         linger = ALLOWANCES[Reason(event.reason)].linger
         self._seq += 1
-        self._seqs[event.reason].append(self._seq)
+        self._seqs[_Kind.of(event.reason, event.status)].append(self._seq)
         table.append(self._database, event := event._replace(seq=self._seq), linger)
         if sum(map(len, self._seqs.values())) > CAPACITY:
-            surplus = (reason for reason, seqs in self._seqs.items() if len(seqs) > ALLOWANCES[Reason(reason)].reserve)
-            oldest = min(surplus, key=lambda reason: self._seqs[reason][0])
-            table.remove_oldest(self._database, oldest, self._seqs[oldest].popleft(), linger)
+            surplus = (kind for kind, seqs in self._seqs.items() if len(seqs) > ALLOWANCES[kind.reason].reserve)
+            oldest = min(surplus, key=lambda kind: self._seqs[kind][0])
+            table.remove_oldest(self._database, *oldest, self._seqs[oldest].popleft(), linger)
         return event
 
     def _announce(self, event: EventRecord) -> None:

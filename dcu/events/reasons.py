@@ -60,7 +60,7 @@ class Allowance(NamedTuple):
 
 ALLOWANCES = dict.fromkeys(Reason, Allowance()) | {
     Reason.CONFIGURATION: Allowance(2048, None, None),
-    Reason.SECURITY: Allowance(2048, Rate(5, 3600), Rate(1024, 60)),
+    Reason.SECURITY: Allowance(256, Rate(5, 3600), Rate(1024, 60)),  # for each incident
     Reason.METER_ALARM: Allowance(4096),
     Reason.COMMAND: Allowance(2048),
     Reason.CONNECTION: Allowance(512, Rate(600, 30), Rate(1200, 10), linger=60),

@@ -1,5 +1,6 @@
 """Who may join the power-line network: the allow and deny lists, and each node's key."""
 
+import asyncio
 from collections.abc import Collection
 from enum import StrEnum, auto
 
@@ -27,6 +28,7 @@ class Admission:
         self._database = database
         self._vault = vault
         self._events = events
+        self._changing = asyncio.Lock()
         self.mac_size = 6 if kind == "prime" else 8
         self.lists = {
             name: frozenset(map(bytes.fromhex, values.get(database, f"{kind} {name} list", []))) for name in ListName
@@ -48,10 +50,11 @@ class Admission:
 
     async def replace(self, name: ListName, macs: frozenset[bytes], who: str) -> bool:
         """Whether it is on disk. If not, nothing has changed."""
-        before = self.lists[name]
-        self._set(name, macs, who)
-        if not (stored := await self._database.flush()):
-            self._set(name, before, f"{who}, undone since it could not be stored")
+        async with self._changing:
+            before = self.lists[name]
+            self._set(name, macs, who)
+            if not (stored := await self._database.flush()):
+                self._set(name, before, f"{who}, undone since it could not be stored")
         return stored
 
     def _set(self, name: ListName, macs: frozenset[bytes], who: str) -> None:

@@ -1,5 +1,6 @@
 """The PRIME settings that a head-end may change. They take effect at the next start."""
 
+import asyncio
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ class PrimeSettings:
         self._configured = configured
         self._database = database
         self._events = events
+        self._changing = asyncio.Lock()
         stored: dict[str, list[Any]] = values.get(database, _NAME, {})
         self._written = {name: pair for name, pair in stored.items() if pair[1] == getattr(configured, name)}
         """Each value, and what the file said when it was written."""
@@ -30,10 +32,11 @@ class PrimeSettings:
 
     async def change(self, name: str, value: int | bool, who: str) -> bool:
         """Whether it is on disk. If not, nothing has changed."""
-        before = self._written
-        self._set(before | {name: [value, getattr(self._configured, name)]}, name, who)
-        if not (stored := await self._database.flush()):
-            self._set(before, name, f"{who}, undone since it could not be stored")
+        async with self._changing:
+            before = self._written
+            self._set(before | {name: [value, getattr(self._configured, name)]}, name, who)
+            if not (stored := await self._database.flush()):
+                self._set(before, name, f"{who}, undone since it could not be stored")
         return stored
 
     def _set(self, written: dict[str, list[Any]], name: str, who: str) -> None:

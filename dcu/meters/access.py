@@ -138,7 +138,10 @@ class Access:
     def note_rejection(self, role: Role, rejected: Rejected) -> bool:
         """Whether the role is on hold now. Meters lock out, so credentials that were refused are not tried unasked."""
         entry, pause = self._keyring.entry(self._record.name, role), rejected.pause
-        if rejected.cause:
+        if rejected.is_guess and entry.record.proven:  # credentials that have worked get one more try
+            entry.record.proven = False
+            self._held_until[role] = asyncio.get_running_loop().time() + _HOLD_AFTER_REJECTION
+        elif rejected.cause:
             entry.refused = self._digest(role)
         elif pause := pause or _HOLD_AFTER_REJECTION * rejected.permanent:
             self._held_until[role] = asyncio.get_running_loop().time() + pause

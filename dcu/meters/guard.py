@@ -14,8 +14,6 @@ from dcu.security.credentials import ROTATABLE, Secret, Suite
 from dcu.security.keyring import Entry, Keyring, Rotation
 from plc.modem import NotSent
 
-_HIGHEST_BELIEVED = LAST_COUNTER - 256  # erased flash reads as all ones
-
 
 @dataclass(slots=True)
 class Cipher:
@@ -38,7 +36,9 @@ class Cipher:
         return built
 
     def check(self, opened: Opened) -> None:
-        """Raises Insecure for a reply that is not newer than the last."""
+        """Raises Insecure for a reply that is not newer than the last, or that any other meter could have made."""
+        if opened.under is Under.BROADCAST:
+            raise Insecure(Flaw.UNPROTECTED)
         if opened.counter is not None and opened.counter <= self.received.get(opened.under, -1):
             raise Insecure(Flaw.REPLAY)
 
@@ -102,8 +102,8 @@ class Guard:
     @property
     def is_worn_out(self) -> bool:
         """What is left of the counter is kept for replacing the key."""
-        spent = self._keyring.counters.of(self.keys.encryption).last >= LAST_COUNTER - KEPT_FOR_ROTATION
-        return spent and self.entry.record.rotation != Rotation.WAITING
+        left = LAST_COUNTER - self._keyring.counters.of(self.keys.encryption).last
+        return left <= (0 if self.entry.record.rotation == Rotation.WAITING else KEPT_FOR_ROTATION)
 
     def cipher(self, keys: Keys, reported: int | None = None) -> Cipher:
         """`reported` is the meter's word on our last counter. Anyone can forge that, so it only ever raises ours."""
@@ -158,9 +158,7 @@ class Guard:
         accepted = self.entry.record.accepted
         if reported < accepted and self.is_current(keys) and not self.entry.next_keys:
             self._report(Incident.COUNTER_FELL, f"it reports frame counter {reported}, but has had {accepted}")
-        if reported > counter.last and reported >= WARNING_LEVEL:
-            is_shared = self._keyring.vault.holders(keys.encryption) != 1
-            if is_shared or reported > _HIGHEST_BELIEVED:
-                self._report(Incident.COUNTER_ENDING, f"it reports frame counter {reported}, which is not taken over")
-                return
-        counter.advance_to(reported)
+        if reported > counter.last and reported >= WARNING_LEVEL:  # forged or from erased flash, it would end the key
+            self._report(Incident.COUNTER_ENDING, f"it reports frame counter {reported}, which is not taken over")
+        else:
+            counter.advance_to(reported)

@@ -13,7 +13,6 @@ from dcu.dlms.security import Keys
 from dcu.dlms.services import Item
 from dcu.meters.channel import Silence
 from dcu.meters.guard import Cipher, Guard
-from dcu.security.counters import WARNING_LEVEL
 
 _STRIKES, _STRIKES_IF_PROVEN = 3, 5
 _PAUSES = (900.0, 3600.0, 4 * 3600.0, 86400.0)
@@ -87,8 +86,8 @@ class Handshake:
                 candidates = [keys for keys in candidates if check_value(keys.encryption) == shown.as_bytes()]
         if not candidates:
             raise Rejected("its key check value shows that it has another key than ours", Cause.DECIPHERING)
-        if (reported or 0) >= WARNING_LEVEL:  # a new key would have reset it, and must not inherit it for nothing
-            candidates.sort(key=guard.is_current, reverse=True)
+        if reported is not None and reported < guard.entry.record.accepted and not guard.strikes:
+            candidates.sort(key=guard.is_current)  # a new key resets the counter
         return _Findings(candidates, reported, answered=True)
 
     async def _try_each(self, findings: _Findings) -> Terms:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import hashlib
-from collections import deque
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -32,6 +32,7 @@ MAX_NOTIFICATION = 8192
 _BLOCKS_TIMEOUT = 120.0
 _WINDOW = 4
 _REMEMBERED = 16
+_LONGEST_REPEAT = 1800.0
 _MOST_ANSWERS = 8
 _NOTIFICATIONS = (DataNotification.TAG, EventNotification.TAG)
 
@@ -45,8 +46,8 @@ class Listener:
         self._tasks = tasks
         self._answers = 0
         self._blocks: tuple[BlockExchange, float] | None = None
-        self._taken: deque[bytes] = deque(maxlen=_REMEMBERED)
-        """Digests of the confirmed notifications that are on the list."""
+        self._taken: dict[bytes, float] = {}
+        """When each of the latest confirmed notifications went on the list, by its digest."""
         self._counters: dict[bytes, list[int]] = {}
         """For each key: the latest frame counters, above the first of which all others are new."""
 
@@ -114,13 +115,14 @@ class Listener:
             raise Insecure(Flaw.UNPROTECTED)
         message = apdu.decode(opened.plain)
         wants_confirm = isinstance(message, DataNotification) and message.is_confirmed
-        digest = hashlib.sha256(opened.plain).digest()[:16]
-        if not (wants_confirm and digest in self._taken):  # or else it is repeated because our confirm was lost
-            if cipher:
-                self._count(opened, cipher)
+        digest, now = hashlib.sha256(opened.plain).digest()[:16], asyncio.get_running_loop().time()
+        is_repeat = now - self._taken.get(digest, -math.inf) < _LONGEST_REPEAT  # our confirm was lost
+        if cipher and not self._count(opened, cipher) and not is_repeat:
+            raise Insecure(Flaw.REPLAY)
+        if not is_repeat:
             if not self._record(message, opened) or not wants_confirm:
                 return
-            self._taken.append(digest)
+            self._taken = {**dict(list(self._taken.items())[-_REMEMBERED:]), digest: now}
         if isinstance(message, DataNotification) and self._meter.family.notifications.confirm:
             rules = self._meter.family.time
             confirm = DataNotificationConfirm(
@@ -130,22 +132,24 @@ class Listener:
                 cipher = replace(cipher, context=replace(cipher.context, protection=opened.protection))
             self._answer(association, address, confirm.encode(), cipher, after_storing=True)
 
-    def _count(self, opened: Opened, cipher: Cipher) -> None:
-        """Notifications may overtake each other and replies, so they have a short memory of their own."""
+    def _count(self, opened: Opened, cipher: Cipher) -> bool:
+        """Whether it is new. Notifications may overtake each other and replies, so they have a memory of their own."""
         assert opened.counter is not None
         entry, key = cipher.guard.entry, cipher.context.key(opened.under)
         is_durable = opened.under is not Under.DEDICATED and cipher.guard.is_current(cipher.context.keys)
-        floor = entry.record.pushed if is_durable else -1
+        field = "pushed" if opened.under is Under.GLOBAL else "pushed_under_broadcast_key"
+        floor = getattr(entry.record, field) if is_durable else -1
         seen = self._counters.pop(key, [floor])
         if is_durable and seen[-1] != floor:
             seen = [floor]  # the meter's counter has started again
         self._counters = {**dict(list(self._counters.items())[-2:]), key: seen}
         if opened.counter <= seen[0] or opened.counter in seen:
-            raise Insecure(Flaw.REPLAY)
+            return False
         seen[:] = sorted([*seen, opened.counter])[-_REMEMBERED:]
         if is_durable:
-            entry.record.pushed = seen[-1]
+            setattr(entry.record, field, seen[-1])
             entry.save()
+        return True
 
     def _record(self, message: apdu.Apdu, opened: Opened) -> bool:
         """Whether the meter can be told that we have it."""

@@ -55,8 +55,19 @@ class Rotator:
     async def start(self, orders: Sequence[tuple[Meter, Role, Mapping[Secret, bytes]]], who: str) -> bool:
         """All of them or none; whether they are on disk. Raises CannotRotate."""
         for meter, role, _ in orders:
-            if obstacle := self._obstacle(meter, role):
+            obstacle, entry = self._obstacle(meter, role), self._keyring.find(meter.record.name, role)
+            if entry and entry.record.rotation == Rotation.WAITING:
+                obstacle = "a rotation is under way; wait for it, or import the keys that the meter has"
+            if obstacle:
                 raise CannotRotate(f"{describe(meter.record.name, role)}: {obstacle}")
+        # A key that the meter has already would pass for proof that it has taken the others.
+        orders = [
+            (meter, role, new)
+            for meter, role, keys in orders
+            if (new := {kind: key for kind, key in keys.items() if key != meter.access.secret(role, kind)})
+        ]
+        if not orders:
+            return True
         whose = describe(orders[0][0].record.name, orders[0][1]) if len(orders) == 1 else f"{len(orders)} associations"
         kinds = ", ".join(sorted({kind for _, _, keys in orders for kind in keys}))
         changes = [Change(meter.record.name, role, rotate_to=keys) for meter, role, keys in orders]
@@ -77,13 +88,11 @@ class Rotator:
                 self._tasks.spawn(self._rotate(meter, role))
 
     def _obstacle(self, meter: Meter, role: Role) -> str | None:
-        rule, entry = meter.family.clients.get(role), self._keyring.find(meter.record.name, role)
+        rule = meter.family.clients.get(role)
         if rule is None or rule.security_setup is None:
             return f"the family {meter.family.name} names no security setup for it"
         if not meter.access.secret(role, Secret.MASTER):
             return "there is no master key to wrap new keys with; import it first"
-        if entry and entry.record.rotation == Rotation.WAITING:
-            return "a rotation is under way; wait for it, or import the keys that the meter has"
         return None
 
     async def _rotate(self, meter: Meter, role: Role) -> None:
@@ -110,14 +119,14 @@ class Rotator:
         record = guard.entry.record
         if record.rotation == Rotation.WAITING and await self._shows_new_broadcast_key(meter, guard):
             guard.adopt_new_keys()
-        if record.rotation != Rotation.WAITING:
+        if not await self._keyring.flush() or (record := guard.entry.record).rotation != Rotation.WAITING:
             return
-        if record.rotation_outcome or record.rotation_tries >= _MOST_TRIES:
-            why = record.rotation_outcome or "they do not get through"
+        lost = "they do not get through" if record.rotation_tries >= _MOST_TRIES else None
+        if why := record.rotation_outcome or self._obstacle(meter, role) or lost:
             record.rotation = Rotation.FAILED
             guard.entry.save()
             meter.access.report(role, Incident.ROTATION_FAILED, f"it keeps its old keys: {why}")
-        elif await self._keyring.flush():
+        else:
             await self._send(meter, role, guard)
 
     async def _send(self, meter: Meter, role: Role, guard: Guard) -> None:
@@ -133,8 +142,9 @@ class Rotator:
         succeeded = isinstance(answer, Response) and answer.results[0].code == Code.SUCCESS
         guard, is_provable = meter.access.guard(role), bool(keys.keys() & guard.suite.needs)
         if is_provable:
-            guard.in_step, guard.expects_new_keys = False, succeeded or answer is None
-            guard.has_confirmed_new_keys = succeeded
+            # In doubt the old keys go first: that guess can be wrong once, the other for every request that is lost.
+            guard.in_step = False
+            guard.expects_new_keys = guard.has_confirmed_new_keys = succeeded
             lapse = 0 if succeeded or not guard.suite.protection else meter.family.idle_timeout + LAPSE_MARGIN
             meter.abandon_association(lapse)
         if entry.next_keys != keys:

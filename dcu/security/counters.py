@@ -44,7 +44,9 @@ class FrameCounter:
         """A few counters can be taken once this returns, until the caller next waits. Raises NotReserved."""
         while self._on_disk < min(self.last + _AT_HAND, LAST_COUNTER):
             if self._asked < self.last + _AT_HAND:
-                self._asked = min(self.last + _RESERVATION, LAST_COUNTER)
+                # A crash loses the reserve, so it shrinks towards the key's end.
+                ahead = max(_AT_HAND, min(_RESERVATION, (LAST_COUNTER - self.last) // 256))
+                self._asked = min(self.last + ahead, LAST_COUNTER)
                 table.reserve(self._database, self._fingerprint, self._asked)
             asked = self._asked
             if not await self._database.flush():

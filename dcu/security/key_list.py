@@ -39,6 +39,8 @@ _SPELLINGS = {
     Secret.MASTER: "master mk kek keyencryption",
 }
 _COLUMNS = {spelling: column for column, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_DELIMITERS = ",;\t|"
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d{1,3}", re.IGNORECASE)
 
 
@@ -78,7 +80,9 @@ def parse(raw: bytes) -> KeyList:
     rows: dict[tuple[bytes, Role], Row] = {}
     nodes: dict[bytes, Row] = {}
     for number, cells in records:
-        if any(cells) and not cells[0].startswith("#") and cells != titles:
+        if _has_swallowed_a_row(cells):
+            raise KeyListError(f"row {number} runs on into the next; is a quotation mark left open?")
+        if any(cells) and not _is_comment(cells, columns) and cells != titles:
             if any(cells[len(titles) :]):
                 raise KeyListError(f"row {number} has more cells than there are columns")
             if len(cells) <= max(columns.values()):
@@ -96,6 +100,16 @@ def parse(raw: bytes) -> KeyList:
     return KeyList(
         list(rows.values()), network_keys, [t for n, t in enumerate(titles) if t and n not in columns.values()]
     )
+
+
+def _has_swallowed_a_row(cells: list[str]) -> bool:
+    later_lines = (line for cell in cells for line in cell.splitlines()[1:])
+    return any(line.count(mark) >= max(1, len(cells) - 1) for line in later_lines for mark in _DELIMITERS)
+
+
+def _is_comment(cells: list[str], columns: dict[str, int]) -> bool:
+    is_password = columns.get(Secret.PASSWORD) == 0 and any(cells[1:])
+    return cells[0].startswith("#") and not is_password and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -120,7 +134,7 @@ def _column(title: str) -> str | None:
 
 
 def _find_head(text: str) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
-    for delimiter in ",;\t|":
+    for delimiter in _DELIMITERS:
         records = _records(text, delimiter)
         for number, titles in islice(records, _TITLE_ROWS):
             found = [(column, position) for position, title in enumerate(titles) if (column := _column(title))]
@@ -161,6 +175,8 @@ def _row(number: int, cells: dict[str, str]) -> Row:
 def _take(row: Row, column: str, cell: str) -> None:
     if _ROUNDED.fullmatch(cell):
         raise ValueError("a spreadsheet has rounded it like a number; format the column as text and fill it again")
+    if _SPREADSHEET_ERROR.fullmatch(cell):
+        raise ValueError("holds a spreadsheet's error instead of a value")
     if "\ufffd" in cell:
         raise ValueError("has letters of an unknown encoding; save the file as UTF-8")
     if column == Secret.PASSWORD:

@@ -1,5 +1,6 @@
 """Every meter's passwords, keys and security settings. They go by its name, so they can be here before it is."""
 
+import asyncio
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
@@ -117,6 +118,8 @@ class Entry:
         # Writing the same key again is the way out when the meter's own counter has started afresh.
         if kind is Secret.ENCRYPTION and (secret != self.get(kind) or Trouble.COUNTER in self.record.troubles):
             self.record.accepted, self.record.received, self.record.pushed = 0, -1, -1
+        if kind is Secret.BROADCAST:
+            self.record.pushed_under_broadcast_key = -1
         self.put(kind, secret)
 
 
@@ -126,6 +129,7 @@ class Keyring:
         self.vault = vault
         self._events = events
         self.counters = Counters(database)
+        self._changing = asyncio.Lock()
         self.on_change: Callable[[set[bytes]], None] = lambda _: None
         """Gets the names, in upper case."""
         self.on_network_keys: Callable[[], None] = lambda: None
@@ -164,12 +168,18 @@ class Keyring:
         network_keys: Mapping[bytes, bytes] | None = None,
     ) -> bool:
         """All of them, in one transaction with their audit event, or else none. `what` holds no secret."""
+        async with self._changing:  # or undoing one change would bring back another that was undone
+            return await self._change(changes, who, what, device_id, network_keys or {})
+
+    async def _change(
+        self, changes: Sequence[Change], who: str, what: str, device_id: int, network_keys: Mapping[bytes, bytes]
+    ) -> bool:
         entries = [self.entry(change.name, change.role) for change in changes]
         before = {entry: (deepcopy(entry.record), [entry.get(slot) for slot in _SLOTS]) for entry in entries}
         for entry, change in zip(entries, changes, strict=True):
             entry.apply(change)
-        replaced = {mac: self.vault.get(Place(mac, NETWORK_KEY)) for mac in network_keys or {}}
-        self._put_network_keys(network_keys or {})
+        replaced = {mac: self.vault.get(Place(mac, NETWORK_KEY)) for mac in network_keys}
+        self._put_network_keys(network_keys)
         self._events.audit(who, what, device_id)
         if not (stored := await self.flush()):
             self._put_network_keys(replaced)

@@ -1,9 +1,13 @@
 """TLS on both ends of DCSAP: whom each trusts, and keeping that up to date with the files."""
 
+import contextlib
 import ssl
+from collections.abc import Sequence
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.serialization import PublicFormat
 
 from dcu.clock import Clock
 from dcu.config.settings import TlsSettings
@@ -14,6 +18,7 @@ from dcu.security.certificates import PEM, CertificateError, common_name, moment
 
 _WARNING = 30 * DAY
 _TLS_1_2_CIPHERS = "ECDHE+AESGCM:ECDHE+CHACHA20"
+_DAMAGE = ValueError, TypeError, KeyError, ssl.SSLError, UnsupportedAlgorithm
 
 
 def _context(protocol: int, authorities: list[x509.Certificate]) -> ssl.SSLContext:
@@ -45,35 +50,66 @@ def client_context(authority: Path, certificate: Path, key: Path) -> ssl.SSLCont
     return context
 
 
+def _server_context(settings: TlsSettings, authorities: list[x509.Certificate]) -> ssl.SSLContext:
+    context = _context(ssl.PROTOCOL_TLS_SERVER, authorities)
+    context.options |= ssl.OP_NO_TICKET | ssl.OP_NO_RENEGOTIATION
+    context.num_tickets = 0
+    _present(context, settings.certificate, settings.key)
+    return context
+
+
+def _identity(authority: x509.Certificate) -> tuple[x509.Name, bytes]:
+    """It lasts when the CA's certificate is renewed."""
+    return authority.subject, authority.public_key().public_bytes(PEM, PublicFormat.SubjectPublicKeyInfo)
+
+
+def verified_chain(link: ssl.SSLObject) -> list[x509.Certificate]:
+    """Python makes this public only from 3.13."""
+    if public := getattr(link, "get_verified_chain", None):
+        return [x509.load_der_x509_certificate(each) for each in public()]
+    chain = link._sslobj.get_verified_chain()  # type: ignore[attr-defined]
+    return [x509.load_pem_x509_certificate(each.public_bytes().encode()) for each in chain]
+
+
 class Trust:
     """One reading of the server's files.
 
     Revocation is checked here and not by OpenSSL, which would shut out every client once the list is out of date.
     """
 
-    def __init__(self, settings: TlsSettings) -> None:
-        """Raises CertificateError."""
-        self._authorities = read_certificates(settings.ca)
-        self.context = _context(ssl.PROTOCOL_TLS_SERVER, self._authorities)
-        self.context.options |= ssl.OP_NO_TICKET | ssl.OP_NO_RENEGOTIATION
-        self.context.num_tickets = 0
-        _present(self.context, settings.certificate, settings.key)
-        self.own = read_certificates(settings.certificate)[0]
-        self.ends = {"certificate": moment(self.own, "not_valid_after")}
+    def __init__(self, settings: TlsSettings, earlier: "Trust | None" = None) -> None:
+        """With `earlier`, its certificate and key are kept. Raises CertificateError."""
         self.revoked: set[tuple[x509.Name, int]] = set()
+        self.ends: dict[str, float | None] = {}
+        try:
+            authorities = read_certificates(settings.ca)
+            self._anchors = set(map(_identity, authorities))
+            self._issuers = [(each.subject, (each.issuer, each.serial_number)) for each in authorities]
+            self._read_revocations(settings, authorities)
+            self.context: ssl.SSLContext = earlier.context if earlier else _server_context(settings, authorities)
+            self.own: x509.Certificate = earlier.own if earlier else read_certificates(settings.certificate)[0]
+            self.name = common_name(self.own.subject)
+            self.ends["certificate"] = moment(self.own, "not_valid_after")
+        except _DAMAGE:  # the library parses a field only when it is asked for
+            raise CertificateError(f"{settings.ca}, or another of the TLS files, is damaged") from None
+
+    def objection(self, chain: Sequence[x509.Certificate]) -> str | None:
+        """To a chain that a handshake has verified, from the client's certificate up."""
+        if _identity(chain[-1]) not in self._anchors:
+            return "is from a CA that is no longer trusted"
+        numbers = {(each.issuer, each.serial_number) for each in chain}
+        for _ in self._issuers:  # the chain ends at the first CA that we trust, which may have its own above it
+            names = {issuer for issuer, _ in numbers}
+            numbers |= {number for subject, number in self._issuers if subject in names}
+        return "is revoked" if numbers & self.revoked else None
+
+    def _read_revocations(self, settings: TlsSettings, authorities: list[x509.Certificate]) -> None:
         for revocations in read_revocations(settings.crl) if settings.crl else []:
-            keys = (each.public_key() for each in self._authorities if each.subject == revocations.issuer)
+            keys = (each.public_key() for each in authorities if each.subject == revocations.issuer)
             if not any(revocations.is_signature_valid(key) for key in keys):  # type: ignore[arg-type]
                 raise CertificateError(f"{settings.crl} is not signed by a certificate in {settings.ca}")
             self.revoked |= {(revocations.issuer, entry.serial_number) for entry in revocations}
             self.ends[f"revocation list of {common_name(revocations.issuer)}"] = moment(revocations, "next_update")
-
-    def is_revoked(self, certificate: x509.Certificate) -> bool:
-        issuers = [each for each in self._authorities if each.subject == certificate.issuer]
-        return any((each.issuer, each.serial_number) in self.revoked for each in (certificate, *issuers))
-
-    def has_dropped_an_authority_of(self, earlier: "Trust") -> bool:
-        return not set(earlier._authorities) <= set(self._authorities)
 
 
 class TrustKeeper:
@@ -94,8 +130,10 @@ class TrustKeeper:
                 self.trust = trust = Trust(self._settings)
             except CertificateError as error:
                 self._events.incident(Incident.CERTIFICATE, f"{error}; the earlier TLS files stay in use")
+                with contextlib.suppress(CertificateError):  # a revocation does not wait for our own renewal
+                    self.trust = Trust(self._settings, self.trust)
             else:
-                own = f"{common_name(trust.own.subject)!a}, serial number {trust.own.serial_number:x}"
+                own = f"{trust.name!a}, serial number {trust.own.serial_number:x}"
                 self._events.audit("TLS files", f"read anew: certificate {own}; {len(trust.revoked)} revoked")
         now = self._clock.now()
         for what, end in self.trust.ends.items():

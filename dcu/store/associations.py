@@ -23,6 +23,7 @@ class AssociationRecord:
     """A frame counter of ours that the meter is known to have taken."""
     received: int = -1
     pushed: int = -1
+    pushed_under_broadcast_key: int = -1
     """The meter's highest frame counters, in replies and in notifications."""
     rotation: str = ""
     rotation_tries: int = 0

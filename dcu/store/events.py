@@ -27,8 +27,8 @@ class Filter(NamedTuple):
     reasons: Collection[str] | None = None
 
 
-def index(database: Database) -> list[tuple[int, str]]:
-    return database.query("SELECT seq, reason FROM events ORDER BY seq")
+def index(database: Database) -> list[tuple[int, str, int]]:
+    return database.query("SELECT seq, reason, status FROM events ORDER BY seq")
 
 
 def count(database: Database) -> int:
@@ -55,8 +55,8 @@ def append(database: Database, event: EventRecord, within: float) -> None:
     database.defer(("event", event.seq), lambda connection: connection.execute(sql, event), within)
 
 
-def remove_oldest(database: Database, reason: str, seq: int, within: float) -> None:
+def remove_oldest(database: Database, reason: str, status: int | None, seq: int, within: float) -> None:
     """While the disk fails, this also keeps the events that wait for it within the list's capacity."""
-    sql = "DELETE FROM events WHERE seq <= ? AND reason = ?"
+    sql = "DELETE FROM events WHERE seq <= ? AND reason = ? AND status = coalesce(?, status)"
     database.withdraw(("event", seq))
-    database.defer(("oldest event", reason), lambda connection: connection.execute(sql, [seq, reason]), within)
+    database.defer(("oldest event", reason, status), lambda sqlite: sqlite.execute(sql, [seq, reason, status]), within)

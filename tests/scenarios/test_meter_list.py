@@ -51,6 +51,7 @@ async def test_dcsap06_retrieving_non_empty_meter_list(site):
     for meter in meters:
         await site.lab.set_power(meter, False)
     await site.until_gone(*meters)
+    hes = await site.connect()
     assert await hes.present() == {site.lab.balancing.name}
 
     connected, unconnected = meters[2:], meters[:2]

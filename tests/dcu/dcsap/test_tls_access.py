@@ -7,6 +7,7 @@ import warnings
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from cryptography.hazmat.primitives import hashes, serialization
 
 from dcu.cli.common import CommandError
 from dcu.dcsap.entrance import HANDSHAKE_TIMEOUT, MAX_HANDSHAKES
@@ -17,7 +18,8 @@ from dcu.dlms.services import Item, Service
 from dcu.objects.devices import Devices
 from dcu.objects.numbers import Origin, is_of_session
 from dcu.objects.session import Peer, SessionSettings
-from dcu.security.certificates import Authority
+from dcu.security import certificates
+from dcu.security.certificates import PEM, Authority
 from tests.support import tls
 from tests.support.hes import CACHE, CLIENT, CLOCK, DISCONNECT, PROFILE, encoded
 from tests.support.proxy import count_commands
@@ -104,6 +106,52 @@ async def test_revocation_takes_effect_at_once_and_ends_open_sessions(site):
     assert not await tls.is_served(site, "hes")
     await asyncio.wait_for(revoked.closed, 31)
     assert await other.read(0, GROUP) == 3
+
+
+async def test_revoking_a_ca_between_shuts_out_its_clients(site):
+    await tls.start(site)
+    folder, now, key = site.folder / "tls", datetime.now(UTC), certificates.new_key()
+    root = Authority(certificates.read_key(folder / "ca.key"), certificates.read_certificates(folder / "ca.pem")[0])
+    request = certificates.signing_request(key, "between")
+    builder = certificates._builder(request, root.certificate.subject, root.key, now, 30, is_authority=True)
+    between = builder.sign(root.key, hashes.SHA256())
+    chain = folder / f"{tls.issue(site, 'hes', Authority(key, between))}.pem"
+    chain.write_bytes(chain.read_bytes() + between.public_bytes(PEM))
+    assert await tls.is_served(site, chain.stem)
+
+    (folder / "crl.pem").write_bytes(root.revoke([between.serial_number], now, 30).public_bytes(PEM))
+
+    assert (await tls.is_served(site, chain.stem), await tls.is_served(site, "hes")) == (False, True)
+
+
+async def test_neither_a_damaged_file_nor_a_renewal_halfway_holds_up_a_revocation(site):
+    await tls.start(site)
+    hes, folder = await tls.connect(site), site.folder / "tls"
+    whole = (folder / "ca.pem").read_bytes()
+    der = certificates.read_certificates(folder / "ca.pem")[0].public_bytes(serialization.Encoding.DER)
+    (folder / "ca.pem").write_bytes(der.replace(b"test CA", b"\xffest CA"))
+    await asyncio.sleep(40)
+    (folder / "ca.pem").write_bytes(whole)
+    (folder / "dcu.key").write_bytes(certificates.key_bytes(certificates.new_key()))
+
+    tls.command(site, "revoke", folder / "hes.pem")
+
+    await asyncio.wait_for(hes.closed, 31)
+    assert (await tls.is_served(site, "hes"), await tls.is_served(site, "viewer")) == (False, True)
+
+
+async def test_dropping_a_ca_ends_its_sessions_and_no_others(site):
+    await tls.start(site)
+    file, other = site.folder / "tls/ca.pem", Authority.create("other", datetime.now(UTC), 9)
+    ours = file.read_bytes()
+    file.write_bytes(ours + other.certificate.public_bytes(PEM))
+    dropped, kept = await tls.connect(site, tls.issue(site, "hes", other)), await tls.connect(site)
+    assert await dropped.read(0, GROUP) == 2
+
+    file.write_bytes(ours)
+
+    await asyncio.wait_for(dropped.closed, 31)
+    assert await kept.read(0, GROUP) == 2
 
 
 async def test_a_renewal_needs_no_restart_and_files_halfway_through_one_do_no_harm(site):

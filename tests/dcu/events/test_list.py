@@ -1,7 +1,9 @@
 import asyncio
 
 from dcu.dlms.data import Data, Type, i8, octets, structure, u8, u32, u64
-from dcu.events.reasons import CAPACITY
+from dcu.events.log import EventLog, Filter
+from dcu.events.reasons import CAPACITY, Incident
+from dcu.store.database import Database
 from plc.modem import Datagram
 from tests.support.hes import DISCONNECT, DISPLAY, INFORMATION
 from tests.support.security import (
@@ -17,6 +19,7 @@ from tests.support.security import (
     notified_events,
     subscriber,
 )
+from tests.support.virtual_time import VirtualClock
 
 BARE = {"modem": "", "wired": ""}
 
@@ -124,3 +127,19 @@ async def test_an_event_is_told_with_its_number_only_once_it_is_on_disk(site):
     await site.connect()
     await asyncio.sleep(1)
     assert [event.seq for event in notified_events(hes)] == [0, 4]
+
+
+async def test_strangers_at_the_door_keep_no_other_incident_off_the_list(tmp_path):
+    database = Database(tmp_path)
+    log = EventLog(database, VirtualClock())
+    log.incident(Incident.ROTATION_FAILED, "before")
+    for address in range(CAPACITY + 2000):
+        log.incident(Incident.CONNECTION_REFUSED, "refused", source=address)
+        if address > 1100:
+            await asyncio.sleep(60)
+        elif address == 1100:
+            log.incident(Incident.REPLAY, "during")
+
+    kept = [event.comment for event in await log.walk(Filter())]
+    await database.close()
+    assert (kept[:2], len(kept)) == ([b"before", b"during"], CAPACITY)

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from dcu.dlms import axdr
-from dcu.dlms.ciphering import Under
+from dcu.dlms.ciphering import Protection, Sender, Under, seal
 from dcu.dlms.data import octets
 from dcu.dlms.general_blocks import GeneralBlock
 from dcu.dlms.notifications import DataNotification
@@ -14,6 +14,7 @@ from tests.support.security import ALARM, MANAGEMENT, events, notified, setup_of
 from tests.support.site import starts
 
 LONG = DataNotification(7, None, axdr.encode(octets(bytes(range(250)) * 4))).encode()
+TO_CONFIRM = DataNotification(0x40000007, None, b"\0").encode()
 
 
 @pytest.mark.parametrize("family", ["energa", "idis", "spodes"])
@@ -102,3 +103,42 @@ async def test_a_push_that_is_played_again_or_unprotected_is_refused_also_after_
     await asyncio.sleep(5)
 
     assert (len(await events(hes, ALARM)), await hes.read(2, f"{MANAGEMENT}/12")) == (1, [1, 1, 2])
+
+
+async def test_a_repeat_cannot_be_played_again_after_a_restart(site):
+    [meter] = site.build(1, family="idis")
+    await site.start()
+    for _ in range(2):
+        site.lab.send_up(meter, repeat := Datagram(1, 102, setup_of(meter).context().seal(TO_CONFIRM)))
+        await asyncio.sleep(10)
+    await site.stop_dead()
+    await site.start_daemon()
+    hes = await site.settle()
+
+    site.lab.send_up(meter, repeat)
+    await asyncio.sleep(10)
+
+    assert (len(await events(hes, ALARM)), await hes.read(2, f"{MANAGEMENT}/12")) == (1, [1, 0, 0])
+
+
+async def test_the_same_alarm_hours_later_is_a_new_one(site):
+    [meter] = site.build(1, family="spodes")
+    await site.start()
+    for _ in range(2):
+        site.lab.send_up(meter, Datagram(1, 64, TO_CONFIRM))
+        await asyncio.sleep(7200)
+    assert len(await events(await site.connect(), ALARM)) == 2
+
+
+async def test_a_high_counter_under_the_broadcast_key_shuts_out_no_alarm(site):
+    [meter] = site.build(1, family="idis")
+    hes, setup = await site.start(), setup_of(meter)
+    keys = setup.keys.broadcast, setup.keys.authentication
+    sealed = seal(LONG[:6] + b"\0", Protection.BOTH, *keys, Sender(setup.title, 10**6), Under.BROADCAST)
+    site.lab.send_up(meter, Datagram(1, 102, sealed))
+    await asyncio.sleep(10)
+
+    site.lab.set_cover(meter, True)
+    await asyncio.sleep(30)
+
+    assert len(await events(hes, ALARM)) == 2

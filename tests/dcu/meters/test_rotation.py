@@ -102,3 +102,43 @@ async def test_an_order_is_all_or_nothing(site):
         with pytest.raises(Declined, match=problem):
             await order(site, "rotate", f"meter,ek\n{second.name},{'11' * 16}\n{name},{'22' * 16}")
     assert {line["rotation"] for line in await order(site, "status")} == {None}
+
+
+@pytest.mark.parametrize("family", ["energa", "spodes"])
+async def test_requests_that_are_lost_again_and_again_cost_no_refusal(site, family):
+    [meter] = site.build(1, family=family, secured=1)
+    await site.start()
+    lost = site.disturb(is_transfer(site, meter, uplink=False), times=5)
+
+    await order(site, "rotate", new_keys(meter))
+    await asyncio.sleep(600)
+
+    await assert_rotated(site, meter)
+    assert (len(lost), meter.failures) == (5, [])
+
+
+async def test_a_key_that_stays_the_same_is_no_proof_of_the_others(site):
+    [meter] = site.build(1, family="idis")
+    await site.start()
+    lost = site.disturb(lambda p: not p.uplink and p.datagram.payload[0] == 0xCB and len(p.datagram.payload) > 55)
+    keys = f"meter,ek,bk\n{meter.name},{setup_of(meter).keys.encryption.hex()},{NEW['broadcast'].hex()}"
+
+    for _ in range(2):
+        await order(site, "rotate", keys)
+        await assert_rotated(site, meter, ["broadcast"])
+
+    assert (len(lost), await incidents(await site.connect())) == (1, [1])
+
+
+async def test_a_rotation_whose_master_key_is_taken_away_fails(site):
+    [meter] = site.build(1, family="idis")
+    await site.start()
+    await site.switch_off(meter)
+    await order(site, "rotate", new_keys(meter))
+    await (await site.connect()).set(2, f"{MANAGEMENT}/9", octets(b""))
+
+    await site.lab.set_power(meter, True)
+    await asyncio.sleep(1800)
+
+    hes = await site.connect()
+    assert (await hes.read(2, STATE), await incidents(hes)) == (2, [-7])

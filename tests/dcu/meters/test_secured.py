@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from dcu.dlms.acse import AssociationResponse, Diagnostic, Verdict
 from dcu.dlms.ciphering import Ciphered, Protection, Sender, Under, seal
 from dcu.dlms.data import boolean, octets, u8, u32
 from dcu.security.counters import WARNING_LEVEL
@@ -196,6 +197,7 @@ async def test_without_keys_nothing_is_tried_and_collection_starts_when_they_com
         ("plain", [0, 0, 1], DECIPHERING),
         ("unauthenticated", [0, 0, 1], DECIPHERING),
         ("reflected", [0, 1, 0], DECIPHERING),
+        ("broadcast key", [0, 0, 1], DECIPHERING),
     ],
 )
 async def test_a_forged_reply_is_refused_and_counted(site, forgery, counts, flag):
@@ -208,6 +210,9 @@ async def test_a_forged_reply_is_refused_and_counted(site, forgery, counts, flag
             "plain": false,
             "unauthenticated": seal(false, Protection.ENCRYPTED, *keys, Sender(setup.title, 10**9)),
             "reflected": seal(false, Protection.BOTH, *keys, Sender(site.title, 10**9), general=True),
+            "broadcast key": seal(
+                false, Protection.BOTH, setup.keys.broadcast, keys[1], Sender(setup.title, 10**9), Under.BROADCAST
+            ),
         }[forgery]
 
     [meter] = site.build(1, secured=1)
@@ -253,3 +258,59 @@ async def test_secrets_read_back_empty_and_bad_values_change_nothing(site):
     await site.stop_daemon()
     await site.start_daemon(with_keys=False)
     assert await (await site.settle()).read(2, CLOCK)
+
+
+async def test_a_forged_counter_cannot_use_up_a_key(site):
+    site.build(1, family="idis")
+    hes = await site.start()
+    await asyncio.sleep(200)
+    hit = site.disturb(starts("61"), rewritten(lambda _: bytes.fromhex("d80106fffffe00")))
+
+    assert await hes.read(2, CLOCK)
+
+    assert (len(hit), await hes.read(2, SENT) < 100, await incidents(hes)) == (1, True, [-6])
+
+
+@pytest.mark.parametrize(("refusals", "works"), [(1, True), (9, False)])
+async def test_keys_that_have_worked_get_one_more_try_after_a_refusal_without_a_reason(site, refusals, works):
+    site.build(1, family="idis")
+    await site.start()
+    await asyncio.sleep(200)
+    refusal = AssociationResponse(Verdict.REJECTED_PERMANENT, Diagnostic.NO_REASON_GIVEN).encode()
+
+    async def refuse(packet):
+        site.lab.send_up(site.lab.households[0], Datagram(1, 1, refusal))
+
+    hit = site.disturb(lambda p: starts("60", uplink=False)(p) and p.datagram.source_port == 1, refuse, refusals)
+    sizes = []
+    for _ in range(4):
+        sizes.append((await (await site.connect()).get(2, CLOCK)).size)
+        await asyncio.sleep(2 * HOUR)
+
+    assert (sizes[0], sizes[-1] > 0, len(hit)) == (EHANDSHAKE, works, 1 if works else 2)
+
+
+@FAMILIES
+async def test_a_meter_that_restarts_during_hls_is_not_given_up(site, family):
+    async def restart(packet):
+        meter.connection_closed()
+        return packet
+
+    [meter] = site.build(1, family=family, secured=1)
+    hes = await site.start()
+    await asyncio.sleep(200)
+    hit = site.disturb(starts("cb", uplink=False), restart)
+
+    await hes.get(2, CLOCK)
+    await asyncio.sleep(300)
+
+    assert (len(hit), (await hes.get(2, CLOCK)).codes, meter.failures) == (1, [0], [])
+
+
+async def test_two_changes_that_cannot_be_stored_are_both_undone(site):
+    site.build(1, family="idis")
+    hes = await site.start()
+    with site.failing_disk():
+        replies = await asyncio.gather(*(hes.set(2, f"{MANAGEMENT}/{index}", octets(bytes(16))) for index in (5, 7)))
+    await asyncio.sleep(200)
+    assert ([reply.codes for reply in replies], (await hes.get(2, CLOCK)).codes) == ([[2], [2]], [0])

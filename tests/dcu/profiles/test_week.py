@@ -9,10 +9,12 @@ from tests.support.virtual_time import monotonic
 pytestmark = pytest.mark.usefixtures("many_days")
 
 
-async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog):
-    """200 meters of three families, a tenth of all packets lost, meters off and on, and the daemon stopped dead."""
+@pytest.mark.parametrize("plc", ["prime", "g3"])
+@pytest.mark.parametrize("count", [20, pytest.param(200, marks=pytest.mark.full_size)])
+async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog, count):
+    """Meters of three families, a tenth of all packets lost, meters off and on, and the daemon stopped dead."""
     caplog.set_level("INFO", "dcu")
-    dice, meters = random.Random(7), site.build(200, days=1, family="mixed")
+    dice, meters = random.Random(7), site.build(count, days=1, family="mixed")
     site.lab.line.taps.clear()
     site.lab.line.loss = 0.1
     await site.lab.start()
@@ -31,7 +33,7 @@ async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog
         while monotonic() < end - 6 * HOUR:
             await asyncio.sleep(dice.uniform(0, 9 * HOUR))
             # Most of a day is idle, so wait for the line to be at work.
-            busy_time = site.lab.line.busy_time + dice.uniform(1, 200)
+            busy_time = site.lab.line.busy_time + dice.uniform(1, count)
             while site.lab.line.busy_time < busy_time and monotonic() < end:
                 await asyncio.sleep(dice.uniform(0, 120))
             await site.stop_dead()
@@ -40,10 +42,10 @@ async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog
             count += 1
         return count
 
-    crash_count, *_ = await asyncio.gather(crashes(), *map(outages, dice.sample(meters, 60)))
+    crash_count, *_ = await asyncio.gather(crashes(), *map(outages, dice.sample(meters, count * 3 // 10)))
     await until_local(site, 23, 59)
     last_run = site.clock.now() + 60
     await asyncio.sleep(5 * HOUR)
 
     assert crash_count >= 10
-    assert await assert_cache_equals_meters(site, until=last_run) > 70_000
+    assert await assert_cache_equals_meters(site, until=last_run) > 350 * count

@@ -26,6 +26,8 @@ def content(raw):
         CLEAN.replace(KEY, bytes.fromhex(KEY).hex(" ")).replace(OTHER, "0x" + OTHER.lower()).encode(),
         CLEAN.replace(KEY, f'"=""{KEY}"""').replace(OTHER, f"'{OTHER}\u00a0").encode(),
         CLEAN.replace("meter,encryption key,master key", '"Logical device name","GUEK (hex)",KEK').encode(),
+        f'meter,ek,mk,note\nABC1,{KEY},{OTHER},"two\nlines, really"\nABC2,{OTHER},,'.encode(),
+        f"box,meter,ek,mk\n#N/A,ABC1,{KEY},{OTHER}\n7,ABC2,{OTHER},".encode(),
         (CLEAN + "# once more\n" + CLEAN).encode(),
         f"Serial,LDN,Box,EK,Master_Key\n1,ABC1,7,{KEY},{OTHER}\n2,ABC2,7,{OTHER},".encode(),
     ],
@@ -50,6 +52,11 @@ def test_a_list_as_it_is_really_saved_reads_like_a_clean_one(raw):
         (f"meter,ek,guek\nABC1,{KEY},{KEY}", "columns 2 and 3 both mean encryption key"),
         (f"ABC1,{KEY}", "no row has column titles"),
         ("meter,ek\n", "no rows below"),
+        (f'meter,ek,note\nABC1,{KEY},"5 inch\nABC2,{KEY},x\n', "row 2 runs on into the next"),
+        (CLEAN + f"#REF!,{KEY},", "row 4, meter: holds a spreadsheet's error"),
+        (f"mac,psk\n0011,{KEY}", "row 2, MAC address: must be 12 hex digits"),
+        (f"meter,mac,psk\nABC1,,{KEY}", "row 2 has a PSK, but no MAC"),
+        (f"mac,psk\n{KEY[:16]},{KEY}\n{KEY[:16]},{OTHER}", "row 3 has the MAC address of row 2"),
         ("PK\3\4", "workbook"),
     ],
 )
@@ -57,6 +64,15 @@ def test_a_mistake_is_named_and_no_key_is_repeated(text, problem):
     with pytest.raises(KeyListError, match=problem) as error:
         parse(text.encode())
     assert KEY[4:20] not in str(error.value)
+
+
+def test_a_password_may_begin_like_a_comment():
+    assert [row.secrets["password"] for row in parse(b"password,meter\n# note\n#abc,ABC1").rows] == [b"#abc"]
+
+
+def test_network_keys_go_by_mac_address_however_that_is_written():
+    keys = parse(f"EUI-64;PSK\n00:01:02:03:04:05:06:07;{KEY}\n0xD0D1.D2D3.D4D5;{OTHER}".encode()).network_keys
+    assert keys == {bytes.fromhex(KEY[:16]): bytes.fromhex(KEY), bytes.fromhex(OTHER[:12]): bytes.fromhex(OTHER)}
 
 
 @given(st.binary(max_size=60), st.integers(0, len(CLEAN)))

@@ -57,7 +57,8 @@ async def test_a_trace_is_decoded_and_tshark_finds_its_checksums_correct(site, p
     file.write_bytes(pcap.HEADER + b"".join(pcap.entry(r["time"], bytes.fromhex(r["packet"])) for r in records))
     assert b"\x80\x08********" in file.read_bytes() and b"\x80\x0830000001" not in file.read_bytes()
     fields = (f"-e{name}" for name in ("udp.checksum.status", "_ws.expert", "ipv6.dst", "udp.dstport", "udp.payload"))
-    command = ["tshark", "-n", "-r", file, "-o", "udp.check_checksum:TRUE", "-T", "fields", *fields]
+    as_data = "-dudp.port==4059,data", "-dudp.port==61616,data"  # or it guesses at other protocols
+    command = ["tshark", "-n", "-r", file, "-o", "udp.check_checksum:TRUE", *as_data, "-T", "fields", *fields]
     lines = [
         line.split("\t")
         for line in subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
@@ -80,6 +81,7 @@ async def test_no_secret_is_in_a_trace(site, policy):
     hes, keys = await site.start(), setup_of(meter).keys
     await hes.set(2, f"{MANAGEMENT}/5", octets(keys.encryption), f"{MANAGEMENT}/7", octets(keys.authentication))
     await hes.set(2, f"{MANAGEMENT}/2", enum(policy), f"{MANAGEMENT}/10", boolean(True))
+    await asyncio.sleep(200)
     site.sniffed.clear()
     records = await traced(site, work())
 
