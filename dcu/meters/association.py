@@ -26,7 +26,7 @@ from dcu.meters.client import PUBLIC_CLIENT, Client
 from dcu.meters.exchange import OutcomeUnknown, exchange
 from dcu.meters.gate import Priority
 from dcu.meters.guard import Cipher
-from dcu.meters.handshake import Handshake
+from dcu.meters.handshake import Busy, Handshake
 from dcu.security.credentials import Role
 from plc.modem import NotSent
 
@@ -152,6 +152,8 @@ class Association:
         may_be_open = former and self._idle_time < max(former.client.idle_timeout, client.idle_timeout)
         if former and in_the_way and may_be_open and client.releases:
             await self._release(former.client.address, priority)
+        if cipher:
+            await cipher.guard.begin()
         session = _Session(client, client.greeting(self.channel.link.max_pdu, cipher), cipher)
         first_counter = cipher.counter.last + 1 if cipher else 0
         try:
@@ -191,7 +193,7 @@ class Association:
             )
             raise Silence
         if self._in_doubt:
-            raise Silence  # the refusal may be an old one, or due to a release that was lost
+            raise Busy  # the refusal may be an old one, or due to a release that was lost
         raise Rejected.by(answer)
 
     async def _authenticate(self, session: _Session, cipher: Cipher, priority: Priority, terms: Terms) -> None:

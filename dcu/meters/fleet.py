@@ -86,7 +86,9 @@ class Fleet:
         )
         known = self._registry.last_at(link.location)
         # A modem that announces the same serial number from the same address costs no air time to recognise.
-        if known and known.record.listed and link.serial and known.record.serial == link.serial and not known.link:
+        is_same = known and link.serial and known.record.serial == link.serial and not known.link
+        was_deleted = known and known.record.change_seq and not known.record.listed
+        if known and is_same and not was_deleted:
             self._attach(contact, known)
             self._registry.set_present(known, True)
         contact.start(self._tasks.spawn(self._admit(contact)))
@@ -183,6 +185,7 @@ class Fleet:
                 self._report(link.location, str(problem))
             else:
                 self._attach(contact, meter)
+                self._registry.save(meter)
                 return meter
             if contact.association.channel.history.errors:
                 link.fell_silent()

@@ -70,7 +70,8 @@ class Guard:
         self.strikes = 0
         """Handshakes in a row that failed without a clear refusal, although the meter was there."""
         self.failed_inquiries = 0
-        self._has_answered = False
+        self._may_be_open = entry.record.tried
+        """An association that the meter holds is likely to be under these keys, if only a former daemon's."""
         self.expects_new_keys = self.has_confirmed_new_keys = False
 
     def secret(self, kind: Secret) -> bytes:
@@ -95,7 +96,7 @@ class Guard:
     @property
     def is_sure_of_keys(self) -> bool:
         record = self.entry.record
-        return (record.proven or self._has_answered) and (
+        return (record.proven or self._may_be_open) and (
             record.rotation != Rotation.WAITING or self.has_confirmed_new_keys
         )
 
@@ -123,11 +124,18 @@ class Guard:
             left = LAST_COUNTER - counter.last
             self._report(Incident.COUNTER_ENDING, f"its key has {left} frame counters left; rotate the key")
 
+    async def begin(self) -> None:
+        """Before a handshake, so that after a crash in it we may release what it has opened."""
+        if not self.entry.record.tried:
+            self.entry.record.tried = True
+            self.entry.save()
+            await self._keyring.flush()
+
     def answered(self, cipher: Cipher) -> None:
         """The meter has deciphered a request to open, so any silence from here on is the line's fault."""
         self.strikes = 0
         if len(self.candidates) == 1 and cipher.context.keys == self.keys:
-            self._has_answered = self.in_step = True
+            self._may_be_open = self.in_step = True
 
     def established(self, cipher: Cipher, first_counter: int, received: int) -> None:
         """The handshake has shown that the meter has these keys."""

@@ -19,6 +19,10 @@ _PAUSES = (900.0, 3600.0, 4 * 3600.0, 86400.0)
 _INQUIRIES_BEFORE_SKIPPING = 2
 
 
+class Busy(Silence):
+    """The meter seems to hold another association, so it has not looked at our keys."""
+
+
 class _Findings(NamedTuple):
     candidates: list[Keys]
     counter: int | None = None
@@ -101,7 +105,8 @@ class Handshake:
                         raise
             return await self._greet_with(guard.cipher(findings.candidates[-1], findings.counter))
         except (Silence, Rejected) as error:
-            if findings.answered and not guard.in_step and not (isinstance(error, Rejected) and error.permanent):
+            is_explained = error.permanent if isinstance(error, Rejected) else isinstance(error, Busy)
+            if findings.answered and not guard.in_step and not is_explained:
                 self._strike()
             raise
 

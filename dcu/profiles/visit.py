@@ -75,8 +75,7 @@ class Visit:
 
     async def run(self, must_yield: Callable[[], bool]) -> None:
         """Raises what Meter.request raises. Whatever was read by then is kept."""
-        # The load profile goes last, so that a long backfill of it does not keep the small ones waiting.
-        profiles = sorted(self._wants, key=lambda profile: kind_of(profile.obis, self._meter.family) is Kind.LOAD)
+        profiles = sorted(self._wants, key=self._turn)
         samples = next((profile for profile in profiles if profile.obis == SAMPLES), None)
         # After a setback the clock is read by itself, and so is each count, to show what it is that fails.
         cautious = bool(self._memory.setbacks)
@@ -105,6 +104,11 @@ class Visit:
         self._memory.behind = self._budget <= 0
         if time and keeper.needs_correcting(self._meter, time):
             await keeper.correct(self._meter, lambda later: self._observe(later, self._cache.of(self._device_id)))
+
+    def _turn(self, profile: ProfileRecord) -> tuple[bool, int, bool]:
+        """In the order in which they fell due, but a long backfill of the load profile keeps no small one waiting."""
+        is_load = kind_of(profile.obis, self._meter.family) is Kind.LOAD
+        return is_load and self._memory.behind, self._wants[profile].due, is_load
 
     async def _readers(self, profiles: Iterable[ProfileRecord]) -> dict[ProfileRecord, ProfileReader]:
         """For those whose layout is known, or can be read now."""

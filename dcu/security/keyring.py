@@ -109,7 +109,7 @@ class Entry:
             record.rotation, record.rotation_tries, record.rotation_outcome = Rotation.WAITING, 0, ""
         if change.secrets or change.settings:
             record.settings = {**record.settings, **change.settings}
-            record.proven = False
+            record.tried = record.proven = False
             self.revision += 1
         self.forget_troubles()
         self.save()

@@ -85,11 +85,11 @@ class Trust:
             authorities = read_certificates(settings.ca)
             self._anchors = set(map(_identity, authorities))
             self._issuers = [(each.subject, (each.issuer, each.serial_number)) for each in authorities]
-            self._read_revocations(settings, authorities)
             self.context: ssl.SSLContext = earlier.context if earlier else _server_context(settings, authorities)
             self.own: x509.Certificate = earlier.own if earlier else read_certificates(settings.certificate)[0]
             self.name = common_name(self.own.subject)
             self.ends["certificate"] = moment(self.own, "not_valid_after")
+            self._read_revocations(settings, authorities)
         except _DAMAGE:  # the library parses a field only when it is asked for
             raise CertificateError(f"{settings.ca}, or another of the TLS files, is damaged") from None
 

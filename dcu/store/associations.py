@@ -15,6 +15,8 @@ class AssociationRecord:
     troubles: list[str] = field(default_factory=list)
     reason: str = ""
     """The last refusal, in words."""
+    tried: bool = False
+    """A handshake with these credentials has been begun."""
     proven: bool = False
     """The meter has accepted these credentials."""
     title: str = ""

@@ -135,8 +135,8 @@ async def test_strangers_at_the_door_keep_no_other_incident_off_the_list(tmp_pat
     log.incident(Incident.ROTATION_FAILED, "before")
     for address in range(CAPACITY + 2000):
         log.incident(Incident.CONNECTION_REFUSED, "refused", source=address)
-        if address > 1100:
-            await asyncio.sleep(60)
+        if address > 1100 and address % 500 == 0:
+            await asyncio.sleep(500 * 60)
         elif address == 1100:
             log.incident(Incident.REPLAY, "during")
 

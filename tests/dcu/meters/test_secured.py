@@ -25,6 +25,7 @@ from tests.support.security import (
     setup_of,
 )
 from tests.support.site import rewritten, starts
+from tests.support.virtual_time import until
 
 ETIMEOUT = -5
 SENT = "1/0-100:66.0.3/2"
@@ -314,3 +315,19 @@ async def test_two_changes_that_cannot_be_stored_are_both_undone(site):
         replies = await asyncio.gather(*(hes.set(2, f"{MANAGEMENT}/{index}", octets(bytes(16))) for index in (5, 7)))
     await asyncio.sleep(200)
     assert ([reply.codes for reply in replies], (await hes.get(2, CLOCK)).codes) == ([[2], [2]], [0])
+
+
+@pytest.mark.parametrize("plc", ["prime", "g3"])
+@pytest.mark.parametrize("reply", ["61", "cf", "cc"])
+async def test_a_crash_in_a_meters_first_ciphered_association_does_not_leave_it_blocked(site, reply):
+    [meter] = site.build(1, family="idis")
+    hit = site.disturb(lambda packet: starts(reply)(packet) and counters(site, meter))
+    await site.lab.start()
+    await site.start_daemon()
+    await until(lambda: hit, step=0.01)
+    await site.stop_dead()
+    await site.start_daemon()
+
+    await asyncio.sleep(60)
+
+    assert ((await (await site.connect()).extended())[meter.name].firmware, meter.failures) == (b"P3.1.0", [])
