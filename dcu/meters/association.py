@@ -168,7 +168,7 @@ class Association:
                 cipher.guard.answered(cipher)
             if cipher.guard.suite.mechanism is Mechanism.HLS_GMAC:
                 await self._authenticate(session, cipher, priority, terms)
-            cipher.guard.established(cipher, first_counter, session.greeting.received or 0)
+            await cipher.guard.established(cipher, first_counter, session.greeting.received or 0)
         session.terms, self.was_used = terms, False
         return terms
 

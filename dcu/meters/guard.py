@@ -137,7 +137,7 @@ class Guard:
         if len(self.candidates) == 1 and cipher.context.keys == self.keys:
             self._may_be_open = self.in_step = True
 
-    def established(self, cipher: Cipher, first_counter: int, received: int) -> None:
+    async def established(self, cipher: Cipher, first_counter: int, received: int) -> None:
         """The handshake has shown that the meter has these keys."""
         entry, context = self.entry, cipher.context
         before = replace(entry.record, accepted=0, received=0)
@@ -155,6 +155,8 @@ class Guard:
         self.in_step, self.strikes, self.expects_new_keys, self.has_confirmed_new_keys = True, 0, False, False
         if self.suite.mechanism is not Mechanism.HLS_GMAC or replace(record, accepted=0, received=0) != before:
             entry.save()
+        if not before.proven:
+            await self._keyring.flush()
 
     def adopt_new_keys(self) -> None:
         kinds = ", ".join(self.entry.next_keys)
