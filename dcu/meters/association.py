@@ -174,7 +174,7 @@ class Association:
 
     async def _ask_to_open(self, session: _Session, priority: Priority) -> AssociationResponse:
         client, cipher = session.client, session.cipher
-        tries = 2 if cipher is None or cipher.guard.entry.record.proven else 1
+        tries = 2 if cipher is None or cipher.guard.has_worked else 1
         ask = partial(self._negotiate, client.address, priority, session.greeting.request, cipher, tries)
         answer = await ask(AssociationResponse)
         # A meter that refuses may still hold an association: one whose AARE or release was lost, or a former daemon's.

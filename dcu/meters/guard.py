@@ -70,8 +70,9 @@ class Guard:
         self.strikes = 0
         """Handshakes in a row that failed without a clear refusal, although the meter was there."""
         self.failed_inquiries = 0
-        self._may_be_open = entry.record.tried
-        """An association that the meter holds is likely to be under these keys, if only a former daemon's."""
+        self._has_answered = False
+        self._was_tried_earlier = entry.record.tried
+        """An association that the meter holds is then likely to be a former daemon's, under these keys."""
         self.expects_new_keys = self.has_confirmed_new_keys = False
 
     def secret(self, kind: Secret) -> bytes:
@@ -94,11 +95,13 @@ class Guard:
         return [new, self.keys] if self.expects_new_keys else [self.keys, new]
 
     @property
+    def has_worked(self) -> bool:
+        return self.entry.record.proven or self._has_answered
+
+    @property
     def is_sure_of_keys(self) -> bool:
-        record = self.entry.record
-        return (record.proven or self._may_be_open) and (
-            record.rotation != Rotation.WAITING or self.has_confirmed_new_keys
-        )
+        is_settled = self.entry.record.rotation != Rotation.WAITING or self.has_confirmed_new_keys
+        return (self.has_worked or self._was_tried_earlier) and is_settled
 
     @property
     def is_worn_out(self) -> bool:
@@ -135,7 +138,7 @@ class Guard:
         """The meter has deciphered a request to open, so any silence from here on is the line's fault."""
         self.strikes = 0
         if len(self.candidates) == 1 and cipher.context.keys == self.keys:
-            self._may_be_open = self.in_step = True
+            self._has_answered = self.in_step = True
 
     async def established(self, cipher: Cipher, first_counter: int, received: int) -> None:
         """The handshake has shown that the meter has these keys."""

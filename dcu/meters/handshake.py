@@ -125,7 +125,7 @@ class Handshake:
         guard = self._guard
         guard.strikes += 1
         guard.expects_new_keys = len(guard.candidates) > 1 and not guard.expects_new_keys
-        excess = guard.strikes - (_STRIKES_IF_PROVEN if guard.entry.record.proven else _STRIKES)
+        excess = guard.strikes - (_STRIKES_IF_PROVEN if guard.has_worked else _STRIKES)
         if excess >= 0:
             reason = "it answers the public client but not this one, so the keys may be wrong"
             raise Rejected(reason, pause=_PAUSES[min(excess, len(_PAUSES) - 1)])

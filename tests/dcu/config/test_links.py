@@ -49,7 +49,7 @@ def test_meters_on_a_bus_and_behind_a_serial_server(tmp_path):
     ("old", "new", "message"),
     [
         ("= 4", "= 256", "modem.prime.channel_mask: must be from 1 to 255"),
-        ("fcc", "cenelec", "modem.g3.band: .*cenelec-a"),
+        ("fcc", "cenelec", "modem.g3.band: .* did you mean cenelec-"),
         ("0x781D", "0x7B1D", "modem.g3.pan_id: .* as 0x781D has"),
         (' 00"', '"', "modem.g3.tone_mask: must have 9 bytes"),
         ("ttyS2", "ttyS1", "url: this is the modem's port"),
