@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dcu.dlms.cursor import Cursor, DecodeError, counted, encode_length, length_at
 from dcu.dlms.data import CONTAINERS, Data, Type
@@ -43,6 +43,7 @@ _FIXED = {
 _EMPTY = frozenset({Type.NULL, Type.DONT_CARE})
 _TEXT = {Type.STRING: "latin-1", Type.UTF8: "utf-8"}
 _TYPES = {int(kind): kind for kind in Type}
+_BYTE_CELLS = {kind: [Data(kind, value) for value in range(256)] for kind in (Type.U8, Type.ENUM)}
 _LONG_ARRAY = 8
 _LONGEST_RUN = 512
 
@@ -209,7 +210,9 @@ def _decode_run(model: Data, raw: bytes, position: int, most: int) -> tuple[list
     return list(_typed(Type.STRUCTURE, zip(*columns, strict=False))), end
 
 
-def _typed(kind: Type, values: Iterable[object]) -> Iterator[Data]:
+def _typed(kind: Type, values: Iterable[Any]) -> Iterator[Data]:
+    if kind in _BYTE_CELLS:  # a status column shares its cells
+        return map(_BYTE_CELLS[kind].__getitem__, values)
     return map(tuple.__new__, repeat(Data), zip(repeat(kind), values))
 
 
