@@ -44,7 +44,7 @@ def test_the_g3_demo_and_its_commands(demo, capsys, monkeypatch, tmp_path):
         "--config",
         demo.state / "dcu.toml",
         "--meter",
-        "ids*01",
+        "ids*0001",
         "--count",
         2,
         "-w",
