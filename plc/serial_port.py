@@ -69,6 +69,12 @@ class _Serial(serial.Serial):
         super().close()
 
 
+class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
+    def _fatal_error(self, exc: Exception, message: str = "") -> None:
+        """A write to a port that has just been unplugged is no reason for a traceback."""
+        self._abort(exc)
+
+
 class Port(asyncio.Protocol):
     def __init__(self, on_bytes: Callable[[bytes], None]) -> None:
         self._on_bytes = on_bytes
@@ -122,7 +128,7 @@ async def open_port(path: str, baud: int, on_bytes: Callable[[bytes], None]) -> 
     port = Port(on_bytes)
     try:
         try:
-            port._transport = serial_asyncio.SerialTransport(loop, port, device)
+            port._transport = _Transport(loop, port, device)
         except (OSError, termios.error) as error:
             raise PortError(str(error)) from error
         yield port

@@ -92,7 +92,7 @@ async def test_no_nonce_repeats_whenever_the_daemon_is_killed_and_no_secret_is_l
         text = log.read_text().lower()
         assert not [s for s in secrets for form in (s.hex(), s.hex(" "), repr(s)[2:-1].lower()) if form in text]
     assert len(nonces) == len(set(nonces)) > 1000
-    assert "traceback" not in text and "debug" in text
+    assert "traceback" not in text and "debug" in text, text[text.find("traceback") - 300 :][:4000]
 
 
 def test_the_client_commands_over_tls_and_a_restart_by_order(tmp_path):
