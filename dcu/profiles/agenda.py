@@ -73,6 +73,10 @@ class Agenda:
         self._asked_for.get(profile.device_id, set()).discard(profile.obis)
         self._cache.save(profile)
 
+    def backlog_gives_way(self, meter: Meter) -> bool:
+        """Without priorities a run keeps its place, unless it has that place only because a head-end asked."""
+        return self._settings.priorities or bool(self._asked_for.get(meter.record.device_id))
+
     def wants(self, meter: Meter, now: float, *, behind: bool) -> list[Want]:
         """Most urgent first. What a head-end waits for is hurried, unless it has proved to be a long backfill."""
         device_id = meter.record.device_id

@@ -58,7 +58,7 @@ class Memory:
     setbacks: Counter[Obis] = field(default_factory=Counter)
     """Requests that did not get through, in a row."""
     behind: bool = False
-    """The last visit ended with rows left to read."""
+    """The last visit ended with rows left to read, and these give way to what falls due."""
 
 
 class Visit:
@@ -101,7 +101,7 @@ class Visit:
                     await readers[profile].begin(count_in(*results), time, self._wants[profile].window)
                     await self._catch_up(profile, readers[profile], must_yield)
         keeper = self._services.keeper
-        self._memory.behind = self._budget <= 0
+        self._memory.behind = self._budget <= 0 and self._services.agenda.backlog_gives_way(self._meter)
         if time and keeper.needs_correcting(self._meter, time):
             await keeper.correct(self._meter, lambda later: self._observe(later, self._cache.of(self._device_id)))
 

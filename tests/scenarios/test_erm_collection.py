@@ -77,7 +77,7 @@ async def test_erm41_task_fields(site):
 
 @pytest.mark.parametrize(("switch", "order"), [("false", [LOAD, DAILY, BILLING]), ("true", [BILLING, DAILY, LOAD])])
 async def test_erm42_and_43_priorities(site, switch, order):
-    site.build(10, days=3, family="idis")  # a longer backlog would take turns with what falls due
+    site.build(10, days=12, family="idis")
     steps = ("load", 120, "normal"), ("daily", 125, "high"), ("billing", 130, "very-high")
     tasks = "".join(
         task(what, "once", start=in_seconds(site, 1 + wait), priority=f'"{level}"') for what, wait, level in steps

@@ -198,13 +198,14 @@ async def test_a_profile_that_cannot_be_read_now_is_not_hammered_and_loses_nothi
     assert await cached_rows(await site.connect(), 2, LOAD) == own_rows(meter.instrument.profiles[0])
 
 
-async def test_a_meter_with_a_backlog_does_not_hold_up_those_that_are_merely_due(site):
+@pytest.mark.parametrize("priorities", ["true", "false"])
+async def test_a_meter_with_a_backlog_does_not_hold_up_those_that_are_merely_due(site, priorities):
     meters = site.build(24, days=60)
     current, returning = meters[:8], meters[12:]
     for meter in meters[8:]:
         site.lab.line.stations.pop(meter.mac)
     await site.lab.start()
-    await site.start_daemon(wired="", collection="")
+    await site.start_daemon(wired="", collection=f"priorities = {priorities}")
     await until_local(site, 17, 55)
     for meter in returning:
         site.lab.modem.network.power_changed(meter)
