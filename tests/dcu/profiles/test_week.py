@@ -29,7 +29,7 @@ async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog
             await site.lab.set_power(meter, True)
 
     async def crashes():
-        count = 0
+        done = 0
         while monotonic() < end - 6 * HOUR:
             await asyncio.sleep(dice.uniform(0, 9 * HOUR))
             # Most of a day is idle, so wait for the line to be at work.
@@ -39,8 +39,8 @@ async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog
             await site.stop_dead()
             await asyncio.sleep(dice.uniform(1, 300))
             await site.start_daemon(collection="")
-            count += 1
-        return count
+            done += 1
+        return done
 
     crash_count, *_ = await asyncio.gather(crashes(), *map(outages, dice.sample(meters, count * 3 // 10)))
     await until_local(site, 23, 59)
