@@ -6,6 +6,7 @@ import hashlib
 import math
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from dcu.clock import Clock
 from dcu.dlms import apdu, axdr, ciphering
@@ -35,6 +36,12 @@ _REMEMBERED = 16
 _LONGEST_REPEAT = 1800.0
 _MOST_ANSWERS = 8
 _NOTIFICATIONS = (DataNotification.TAG, EventNotification.TAG)
+
+T = TypeVar("T")
+
+
+def _latest(entries: dict[bytes, T], count: int) -> dict[bytes, T]:
+    return dict(list(entries.items())[-count:])
 
 
 class Listener:
@@ -122,7 +129,7 @@ class Listener:
         if not is_repeat:
             if not self._record(message, opened) or not wants_confirm:
                 return
-            self._taken = {**dict(list(self._taken.items())[-_REMEMBERED:]), digest: now}
+            self._taken = _latest(self._taken, _REMEMBERED) | {digest: now}
         if isinstance(message, DataNotification) and self._meter.family.notifications.confirm:
             rules = self._meter.family.time
             confirm = DataNotificationConfirm(
@@ -142,7 +149,7 @@ class Listener:
         seen = self._counters.pop(key, [floor])
         if is_durable and seen[-1] != floor:
             seen = [floor]  # the meter's counter has started again
-        self._counters = {**dict(list(self._counters.items())[-2:]), key: seen}
+        self._counters = _latest(self._counters, 2) | {key: seen}
         if opened.counter <= seen[0] or opened.counter in seen:
             return False
         seen[:] = sorted([*seen, opened.counter])[-_REMEMBERED:]

@@ -43,9 +43,6 @@ class Vault:
     def owners(self, kind: str) -> list[bytes]:
         return [place.owner for place in self._secrets if place.kind == kind]
 
-    def holders(self, secret: bytes) -> int:
-        return sum(each == secret for each in self._secrets.values())
-
     def put(self, place: Place, secret: bytes) -> None:
         """An empty one deletes. It is on disk after the database's next flush."""
         if secret == self.get(place):

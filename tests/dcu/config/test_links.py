@@ -1,9 +1,9 @@
 import pytest
 
-from dcu.config import settings
 from dcu.config.toml import ConfigError
 from plc.g3.options import Band, G3Options
 from plc.prime.options import PrimeOptions
+from tests.support.config import load
 
 LINKS = """state_dir = "state"
 [modem]
@@ -24,11 +24,6 @@ address = 3000
 [[wired]]
 url = "HDLC+TCP://192.0.2.1:4001/"
 """
-
-
-def load(tmp_path, text):
-    (tmp_path / "dcu.toml").write_text(text)
-    return settings.load(tmp_path / "dcu.toml")
 
 
 def test_one_line_chooses_the_modem(tmp_path):

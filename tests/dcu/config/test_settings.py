@@ -6,6 +6,7 @@ import pytest
 from dcu.config import settings, toml
 from dcu.config.toml import ConfigError
 from dcu.meters.families import Families
+from tests.support.config import load
 
 WHOLE = """state_dir = "stan-żółw"
 
@@ -24,14 +25,6 @@ client = 17
 password = "hunter22"
 """
 TASK = '[[tasks]]\nname = "mine"\nwhat = "load"\nevery = "6h"\n[web]'
-
-
-def load(tmp_path, content):
-    path = tmp_path / "dcu.toml"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    loaded = settings.load(path)
-    Families(loaded)
-    return loaded
 
 
 def test_a_whole_file(tmp_path):
