@@ -21,6 +21,13 @@ from dcu.store.database import Database
 from dcu.trace.tracer import Record, Tracer
 
 
+def user_name(user: int) -> str:
+    try:
+        return f"user {pwd.getpwuid(user).pw_name}"
+    except KeyError:
+        return f"user {user}"
+
+
 class Core(NamedTuple):
     database: Database
     families: Families
@@ -32,9 +39,7 @@ class Core(NamedTuple):
 
     async def carry_out(self, request: object, user: int) -> object:
         """Raises Declined."""
-        desk, who = KeyDesk(self.registry, self.keyring, self.rotator), f"user {user}"
-        with contextlib.suppress(KeyError):
-            who = f"user {pwd.getpwuid(user).pw_name}"
+        desk, who = KeyDesk(self.registry, self.keyring, self.rotator), user_name(user)
         try:
             match request:
                 case ["import", str(content), bool(keep_existing)]:

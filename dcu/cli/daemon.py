@@ -3,12 +3,15 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Coroutine
-from typing import Any, NamedTuple
+from collections.abc import AsyncIterator
+from functools import partial
+from typing import NamedTuple
 
 from dcu import __version__, control
 from dcu.cli.common import CommandError, Exit
 from dcu.cli.core import Core, opened
+from dcu.cli.wiring import campaigns, modem_upgrade, own_update, watchdog
+from dcu.cli.wiring.assembly import Assembly
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.config.values import Endpoint
@@ -41,7 +44,6 @@ from dcu.profiles.visit import Services
 from dcu.security.certificates import CertificateError
 from dcu.security.file_audit import audit_files
 from dcu.security.tls import TrustKeeper
-from dcu.tasks import Tasks
 from plc.modem import Modem
 
 log = logging.getLogger(__name__)
@@ -78,14 +80,6 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         except CertificateError as error:
             raise CommandError(f"dcsap.tls: {error}", Exit.USAGE) from None
         _note_start(settings, core)
-        failed = asyncio.Event()
-
-        def keep_running(part: Coroutine[Any, Any, None]) -> None:
-            """Parts stop in the reverse order of their start."""
-            owner = Tasks()
-            owner.spawn(part).add_done_callback(lambda _: failed.set())
-            stack.push_async_callback(owner.close)
-
         fleet, cache = Fleet(registry, events, clock), Cache(database)
         keeper = ClockKeeper(settings.clock, registry, events, clock)
         retention = Retention(settings.collection, database, cache, registry, keeper, clock)
@@ -100,24 +94,13 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             fleet.on_reachable.append(network.consider)
             network.modem.tap, keyring.on_network_keys = tracer.tap, network.modem.admission_changed
 
-        troubles = {
-            StatusFlag.MODEM_DOWN: lambda: network is not None and not network.links.is_up,
-            StatusFlag.TIME_NOT_VALID: lambda: not keeper.time_is_valid,
-            StatusFlag.STORAGE: lambda: retention.storage_is_short,
-        }
-        statistics, profiles = Statistics(), CachedProfiles(cache, collector, settings.zone)
-        run, event_list = Run(database, events, clock), EventList(events, settings.dcsap.reasons)
-        shared = [meter_list(registry, profiles), *concentrator_objects(statistics, clock, troubles)]
-
-        def own(who: str) -> list[CosemObject]:
-            return [*shared, event_list.cosem(who), run.cosem(who), *(network_objects(network, who) if network else ())]
-
-        def about(meter: Meter, who: str) -> list[CosemObject]:
-            information = meter_information(meter, fleet, profiles, events, who)
-            return [information, profiles.listing(meter), *association_objects(meter, keyring, rotator, who)]
-
-        devices = Devices(own, about, registry, profiles, events)
-        server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
+        assembly = Assembly(settings, clock, core, fleet, network, stack)
+        assembly.troubles += [
+            (StatusFlag.MODEM_DOWN, lambda: network is not None and not network.links.is_up),
+            (StatusFlag.TIME_NOT_VALID, lambda: not keeper.time_is_valid),
+            (StatusFlag.STORAGE, lambda: retention.storage_is_short),
+        ]
+        keep_running = assembly.keep_running
         keep_running(events.run())
         keep_running(fleet.run())
         if network:
@@ -130,9 +113,40 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         keep_running(retention.run())
         keep_running(collector.run())
         keep_running(rotator.run())
+        update_status = campaigns.wire(assembly)
+        modem_upgrade.wire(assembly)
+        own_update.wire(assembly)
+        watchdog.wire(assembly)
+
+        statistics, profiles = Statistics(), CachedProfiles(cache, collector, settings.zone)
+        run, event_list = Run(database, events, clock, assembly.restart), EventList(events, settings.dcsap.reasons)
+        shared = [
+            meter_list(registry, profiles, update_status),
+            *concentrator_objects(statistics, clock, assembly.troubles),
+        ]
+        if network:
+            assembly.own.append(partial(network_objects, network))
+
+        def own(who: str) -> list[CosemObject]:
+            return [
+                *shared,
+                event_list.cosem(who),
+                run.cosem(who),
+                *(one for more in assembly.own for one in more(who)),
+            ]
+
+        def about(meter: Meter, who: str) -> list[CosemObject]:
+            information = meter_information(meter, fleet, profiles, events, who)
+            added = [one for more in assembly.about for one in more(meter, who)]
+            return [information, profiles.listing(meter), *association_objects(meter, keyring, rotator, who), *added]
+
+        devices = Devices(own, about, registry, profiles, events)
+        server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
         stack.push_async_callback(server.close)
         try:
-            await stack.enter_async_context(control.serving(settings.state_dir / control.DAEMON_SOCKET, core.carry_out))
+            await stack.enter_async_context(
+                control.serving(settings.state_dir / control.DAEMON_SOCKET, assembly.carry_out)
+            )
         except OSError as error:
             log.warning("dcu keys and dcu trace cannot reach this daemon, for want of a socket: %s", describe(error))
         try:
@@ -141,4 +155,4 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             raise CommandError(str(error)) from None
         if settings.web:
             log.info("this version has no web UI, so nothing listens on %s", settings.web)
-        yield Daemon(*addresses, network.modem if network else None, failed, run.restart)
+        yield Daemon(*addresses, network.modem if network else None, assembly.failed, assembly.restart)

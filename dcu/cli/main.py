@@ -26,6 +26,11 @@ _MODULES = {
     "trace": ["trace"],
     "keys": ["keys"],
     "tls": ["tls"],
+    "firmware": ["firmware"],
+    "backup": ["backup", "restore"],
+    "doctor": ["doctor"],
+    "bundle": ["bundle"],
+    "helper": ["helper"],
 }
 
 

@@ -7,10 +7,13 @@ from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 
-from dcu.config import collection, links, toml, values
+from dcu.config import collection, firmware, host, links, toml, update, values
 from dcu.config.collection import ClockSettings, CollectionSettings
+from dcu.config.firmware import FirmwareSettings
+from dcu.config.host import HostSettings
 from dcu.config.links import ModemSettings, WiredSettings
 from dcu.config.toml import Table
+from dcu.config.update import UpdateSettings
 from dcu.config.values import Endpoint, Network, PasswordTemplate
 from dcu.events.reasons import Reason
 
@@ -55,13 +58,17 @@ class Settings:
     device_key: Path
     system_title: bytes | None
     unheard_after: int
+    firmware: FirmwareSettings
+    host: HostSettings
+    update: UpdateSettings
     written: dict[str, str] = field(repr=False, compare=False)
 
 
 def load(path: Path) -> Settings:
     """Raises ConfigError."""
     sections = "dcsap", "web", "modem", "wired", "meters", "collection", "tasks", "retention", "clock"
-    top = toml.read(path).only("state_dir", "timezone", "log_level", "device_key", *sections)
+    appliance = "firmware", "host", "update"
+    top = toml.read(path).only("state_dir", "timezone", "log_level", "device_key", *sections, *appliance)
     top.require("state_dir", '"state", above the first [section]')
     place = partial(_path, path.absolute().parent)
     state_dir = top.value("state_dir", place, "")
@@ -85,6 +92,9 @@ def load(path: Path) -> Settings:
         top.optional("device_key", place) or state_dir / "device.key",
         meters.optional("system_title", values.system_title),
         max(meters.value("unheard_after", values.duration, "24h"), 60),
+        firmware.firmware(top.section("firmware"), place),
+        host.host(top.section("host"), place),
+        update.update(top.section("update"), place),
         top.flattened(),
     )
 

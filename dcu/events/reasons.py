@@ -21,6 +21,15 @@ class Reason(StrEnum):
     COMMAND = auto()
     METER_UNHEARD = auto()
     PUSH = auto()
+    UPDATE_START = auto()
+    UPDATE_END = auto()
+    NETWORK = auto()
+    TIME_VALIDATION = auto()
+    EMERGENCY = auto()
+    STORAGE = auto()
+    MODEM_UPGRADE = auto()
+    TAMPER = auto()
+    POWER_FAIL = auto()
 
 
 class Incident(IntEnum):
@@ -63,6 +72,8 @@ ALLOWANCES = dict.fromkeys(Reason, Allowance()) | {
     Reason.SECURITY: Allowance(256, Rate(5, 3600), Rate(1024, 60)),  # for each incident
     Reason.METER_ALARM: Allowance(4096),
     Reason.COMMAND: Allowance(2048),
+    Reason.UPDATE_START: Allowance(512),
+    Reason.UPDATE_END: Allowance(512),
     Reason.CONNECTION: Allowance(512, Rate(600, 30), Rate(1200, 10), linger=60),
     Reason.PUSH: Allowance(128, None, Rate(CAPACITY, 5)),
 }

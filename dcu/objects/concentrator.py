@@ -1,13 +1,12 @@
-"""The concentrator's smaller objects: statistics, firmware, status flags and clock."""
+"""The concentrator's smaller objects: statistics, status flags and clock."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 
-from dcu import __version__
 from dcu.clock import Clock
 from dcu.dlms.cosem import CLOCK_TIME, Attribute, ClassId, CosemObject, constant
-from dcu.dlms.data import Data, i32, octets, u8, u32, u64
+from dcu.dlms.data import Data, u32, u64
 from dcu.dlms.units import ScalerUnit
 from dcu.objects import numbers
 from dcu.objects.common import date_time
@@ -29,18 +28,15 @@ class Statistics:
 
 
 def concentrator_objects(
-    statistics: Statistics, clock: Clock, troubles: Mapping[StatusFlag, Callable[[], bool]]
+    statistics: Statistics, clock: Clock, troubles: Sequence[tuple[StatusFlag, Callable[[], bool]]]
 ) -> list[CosemObject]:
     def counter(name: str) -> Data:
         return u64(getattr(statistics, name))
 
     counters = {index: Attribute(partial(counter, field.name)) for index, field in enumerate(fields(statistics), 2)}
-    # This version cannot update itself, so the checksum is empty and the figures of the last update are zero.
-    firmware = [octets(__version__), octets(b""), u32(0), i32(0), i32(0), u8(0)]
-    flags = Attribute(lambda: u32(sum(flag for flag, is_raised in troubles.items() if is_raised())))
+    flags = Attribute(lambda: u32(sum({flag for flag, is_raised in troubles if is_raised()})))
     return [
         CosemObject(ClassId.REGISTER, numbers.STATUS_FLAGS, {2: flags, 3: constant(ScalerUnit.of("").to_data())}),
         CosemObject(OwnClass.STATISTICS, numbers.STATISTICS, counters),
-        CosemObject(OwnClass.FIRMWARE, numbers.FIRMWARE, dict(enumerate(map(constant, firmware), 2))),
         CosemObject(CLOCK_TIME.class_id, CLOCK_TIME.obis, {2: Attribute(lambda: date_time(clock.now()))}),
     ]

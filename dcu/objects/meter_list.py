@@ -7,6 +7,7 @@ from dcu.dlms.cosem import Attribute, CosemObject, constant
 from dcu.dlms.data import Data, Type, boolean, i32, octets, structure, u8, u32, u64
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Selection
+from dcu.firmware.status import Status
 from dcu.meters import registry as limits
 from dcu.meters.meter import Meter
 from dcu.meters.power_line import mac_of
@@ -37,12 +38,11 @@ _FIELDS: dict[Field, Callable[[Meter], Data]] = {
     Field.LAST_CONTACT: lambda meter: u32(meter.record.last_contact),
     Field.CLOCK_OFFSET: lambda meter: i32(meter.record.clock_offset),
     Field.PHASE: lambda meter: u8(meter.record.phase),
-    Field.UPDATE_STATUS: lambda _: i32(0),  # no update has failed
     Field.ASSOCIATION_ERRORS: lambda meter: error_flags(meter, *meter.family.clients),
 }
 
 
-def meter_list(registry: Registry, profiles: CachedProfiles) -> CosemObject:
+def meter_list(registry: Registry, profiles: CachedProfiles, update_status: Callable[[Meter], Status]) -> CosemObject:
     async def entries(after: int = 0, mask: int = _PLAIN_FIELDS, most: int = 0, profile: Obis = _LOAD_PROFILE) -> bytes:
         if mask >> Field.PROFILE_RANGE & 1:
             await profiles.settle()
@@ -51,6 +51,7 @@ def meter_list(registry: Registry, profiles: CachedProfiles) -> CosemObject:
             # A head-end's count of the sequence must not get ahead of what a restart would find.
             Field.CHANGE_SEQ: lambda meter: u64(min(meter.record.change_seq, stored)),
             Field.PROFILE_RANGE: lambda meter: profiles.range_of(meter, profile),
+            Field.UPDATE_STATUS: lambda meter: i32(update_status(meter).number),
         }
         changed = (meter for meter in registry.listed() if registry.current(meter).change_seq > after)
         meters = sorted(changed, key=lambda meter: meter.record.change_seq)[: most or None]

@@ -27,6 +27,9 @@ class OwnClass(IntEnum):
     EVENT_LIST = 40001
     STATISTICS = 40002
     PRIME_MODEM = 40051
+    FIRMWARE_CONTROL = 40054
+    EMERGENCY = 40055
+    STRING_LIST = 40100
     FIRMWARE = 40101
     METER_INFORMATION = 40102
     RUN_INFORMATION = 40103
@@ -39,11 +42,22 @@ METER_LIST = _own(0, 0, 0)
 FIRMWARE = _own(0, 0, 1)
 RUN_INFORMATION = _own(0, 0, 2)
 EVENT_LIST = _own(0, 0, 3)
+NTP_SERVERS = _own(0, 0, 4)
 STATISTICS = _own(0, 0, 5)
 STATUS_FLAGS = _own(0, 99, 0)
+APPLICATION_STATISTICS = _own(0, 100, 0)
 PRIME_MODEM = _own(0, 128, 0)
+DEBUG = _own(0, 130, 0)
+FIRMWARE_CONTROL = _own(0, 131, 0)
+EMERGENCY = _own(0, 132, 0)
+DEVICE_ID_2 = _own(128, 0, 0)
+FIRMWARE_VERSION = _own(128, 0, 1)
+SERVICES = _own(170, 0, 1)
+WAN = _own(170, 0, 2)
+LAN = _own(170, 0, 8)
 NETWORK = _own(200, 0, 0)  # our own
 METER_INFORMATION = _own(64, 0, 0)
+METER_FIRMWARE = _own(64, 0, 1)
 PROFILES = _own(160, 0, 1)
 
 # The last number of these four is the association's.
@@ -70,18 +84,27 @@ ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
 
 MEDIA = {"prime": 0, "rs485": 1, "tcp": 2, "g3": 3}  # provisional
 CARRIERS = {"plc": 0, "rf": 1}  # our own
-REASONS = {  # provisional, but for 1, 160 and 255
+REASONS = {  # provisional, but for 1, 160, 176 and 255
     "start": 0,
     "restart": 1,
+    "update_start": 2,
+    "update_end": 3,
     "meter_state": 4,
     "connection": 160,
     "configuration": 162,
+    "network": 163,
+    "time_validation": 164,
+    "emergency": 165,
     "modem": 166,
     "meter_clock": 167,
     "security": 168,
     "meter_alarm": 169,
     "command": 170,
     "meter_unheard": 171,
+    "storage": 172,
+    "modem_upgrade": 173,
+    "tamper": 176,
+    "power_fail": 177,
     "push": 255,
 }
 
@@ -101,7 +124,10 @@ class Group(IntEnum):
 class StatusFlag(IntFlag):  # provisional
     MODEM_DOWN = 1 << 0
     TIME_NOT_VALID = 1 << 1
+    COVER_OPEN = 1 << 2
     STORAGE = 1 << 3
+    UPDATE_RUNNING = 1 << 4
+    POWER_FAILING = 1 << 5
 
 
 class AssociationFlag(IntFlag):  # provisional

@@ -17,14 +17,14 @@ _FOR_THE_REPLY = 0.5
 
 
 class Run:
-    def __init__(self, database: Database, events: EventLog, clock: Clock) -> None:
+    def __init__(self, database: Database, events: EventLog, clock: Clock, restart: asyncio.Event) -> None:
         self._events = events
         self._clock = clock
         self._loop = asyncio.get_running_loop()
         self._began = self._loop.time()
         self._number = values.get(database, "starts", 0) + 1
         values.put(database, "starts", self._number)
-        self.restart = asyncio.Event()
+        self.restart = restart
 
     @property
     def uptime(self) -> float:

@@ -1,0 +1,7 @@
+"""dcu helper."""
+
+from dcu.cli.common import Commands
+
+
+def register(commands: Commands) -> None:
+    pass

@@ -1,0 +1,1 @@
+"""One module for each part that joins the daemon through an Assembly."""

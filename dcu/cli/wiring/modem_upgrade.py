@@ -1,0 +1,7 @@
+"""PRIME's upgrade of the meters' modems."""
+
+from dcu.cli.wiring.assembly import Assembly
+
+
+def wire(assembly: Assembly) -> None:
+    pass

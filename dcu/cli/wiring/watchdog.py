@@ -1,0 +1,7 @@
+"""systemd's watchdog."""
+
+from dcu.cli.wiring.assembly import Assembly
+
+
+def wire(assembly: Assembly) -> None:
+    pass

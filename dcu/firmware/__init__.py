@@ -1,0 +1,1 @@
+"""Firmware: campaigns for the meters, and the concentrator's own update."""

@@ -1,0 +1,1 @@
+"""The operating system: time, network, services, inputs, and the root helper."""
