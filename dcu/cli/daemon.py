@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dcu import __version__, control
 from dcu.cli.common import CommandError, Exit
 from dcu.cli.core import Core, opened
-from dcu.cli.wiring import campaigns, modem_upgrade, own_update, watchdog
+from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, watchdog
 from dcu.cli.wiring.assembly import Assembly
 from dcu.clock import Clock
 from dcu.config.settings import Settings
@@ -95,6 +95,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             network.modem.tap, keyring.on_network_keys = tracer.tap, network.modem.admission_changed
 
         assembly = Assembly(settings, clock, core, fleet, network, stack)
+        host.connect(assembly)
         assembly.troubles += [
             (StatusFlag.MODEM_DOWN, lambda: network is not None and not network.links.is_up),
             (StatusFlag.TIME_NOT_VALID, lambda: not keeper.time_is_valid),

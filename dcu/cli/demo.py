@@ -145,6 +145,9 @@ port = "modem"
 [[wired]]
 url = "tcp://{HOST}:{plan.balancing_port}"
 {on_bus}
+[host]
+mode = "sandbox"
+
 [clock]
 trust = "always"  # the simulated meters run on this machine's clock too
 """

@@ -10,6 +10,7 @@ from dcu.cli.core import Core, user_name
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.dlms.cosem import CosemObject
+from dcu.host.sandbox import Sandbox
 from dcu.host.system import Helper
 from dcu.line.network import Network
 from dcu.meters.fleet import Fleet
@@ -28,6 +29,8 @@ class Assembly:
     stack: contextlib.AsyncExitStack
     helper: Helper | None = None
     """None unless the configuration lets the daemon touch the machine, or a sandbox."""
+    sandbox: Sandbox | None = None
+    """What the helper's verbs act on, if that is not the machine."""
     failed: asyncio.Event = field(default_factory=asyncio.Event)
     restart: asyncio.Event = field(default_factory=asyncio.Event)
     troubles: list[tuple[StatusFlag, Callable[[], bool]]] = field(default_factory=list)
