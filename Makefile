@@ -2,16 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-full lint bench wheel clean
+.PHONY: demo test test-full test-system lint bench wheel clean
 
 demo: .venv/.product
 	$(BIN)/dcu demo $(ARGS)
 
 test: .venv/.tools
-	$(PYTEST) -m "not full_size" $(ARGS)
+	$(PYTEST) -m "not full_size and not system" $(ARGS)
 
 test-full: .venv/.tools
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not system" $(ARGS)
+
+test-system: .venv/.tools
+	$(PYTEST) -m system tests/system $(ARGS)
 
 lint: .venv/.tools
 	$(BIN)/ruff check .
