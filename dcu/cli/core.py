@@ -14,6 +14,7 @@ from dcu.meters.families import Families
 from dcu.meters.key_desk import KeyDesk
 from dcu.meters.registry import Registry
 from dcu.meters.rotation import Rotator
+from dcu.recovery.leap import leap_if_restored
 from dcu.security import key_list
 from dcu.security.keyring import Keyring
 from dcu.security.vault import Vault
@@ -67,6 +68,7 @@ async def opened(settings: Settings, clock: Clock) -> AsyncIterator[Core]:
     families, database = Families(settings), Database(settings.state_dir)
     try:
         events = EventLog(database, clock)
+        await leap_if_restored(settings.state_dir, database, events, clock)
         keyring = Keyring(database, Vault(database, settings.device_key), events, settings.system_title)
         registry = Registry(settings, families, keyring, database, events, clock)
         try:

@@ -108,6 +108,11 @@ class EventLog:
         if fate is not Fate.TOO_MANY:
             log.log(logging.INFO if incident > 0 else logging.WARNING, "%s", text)
 
+    def leap(self, ahead: Callable[[int], int], reason: Reason, status: int, comment: bytes) -> None:
+        """Moves the sequence ahead. The event that says so is what keeps the new number, so no mask hides it."""
+        self._seq = ahead(self._seq)
+        self._append(EventRecord(0, int(self._clock.now()), 0, reason, status, _NO_DATA, comment))
+
     async def set_mask(self, mask: Mask, who: str) -> bool:
         """Whether it is on disk."""
 

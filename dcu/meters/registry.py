@@ -1,7 +1,10 @@
 """The registry: which meters there are, their device ids for good, and the sequence of changes to them."""
 
 import asyncio
+import itertools
 import logging
+import secrets
+from collections.abc import Callable
 
 from dcu.clock import Clock
 from dcu.config.links import WiredSettings
@@ -16,12 +19,16 @@ from dcu.meters.power_line import mac_location
 from dcu.security.credentials import Role
 from dcu.security.keyring import Keyring
 from dcu.store import meters as table
+from dcu.store import values
 from dcu.store.database import Database
 from dcu.store.meters import MeterRecord
 
 log = logging.getLogger(__name__)
 
 CAPACITY = 4096
+
+_FIRST_ID, _LEAST_SEQ = "first new device id", "least change sequence"
+_ID_BLOCK, _ID_BLOCKS = 10_000, 100_000
 
 
 class Full(Exception):
@@ -54,7 +61,8 @@ class Registry:
         self._by_location: dict[str, Meter] = {}
         wired = {entry.location: entry for entry in settings.wired}
         records = sorted(table.load(database), key=lambda record: record.change_seq)
-        self._seq = self._stored_seq = records[-1].change_seq if records else 0
+        self._seq = self._stored_seq = _last_seq(database, records)
+        self._first_id: int | None = values.get(database, _FIRST_ID)
         for record in records:
             meter = self._add(record, wired.get(record.location))
             self._by_location[record.location] = meter
@@ -93,7 +101,7 @@ class Registry:
             return meter
         if len(self._by_id) >= CAPACITY and len(self.listed()) >= CAPACITY:
             raise Full(f"the list is full at {CAPACITY} meters; delete those that are gone")
-        meter = meter or self._add(MeterRecord(max(self._by_id, default=0) + 1, name), wired)
+        meter = meter or self._add(MeterRecord(self._new_id(), name), wired)
         self.save(meter)
         if not await self.flush():
             raise Full("its device id cannot be stored")
@@ -151,7 +159,35 @@ class Registry:
             record.last_contact = round(self._clock.now() - (asyncio.get_running_loop().time() - heard))
         return record
 
+    def _new_id(self) -> int:
+        first = self._first_id or max(self._by_id, default=0) + 1
+        return next(number for number in itertools.count(first) if number not in self._by_id)
+
     def _add(self, record: MeterRecord, wired: WiredSettings | None) -> Meter:
         meter = Meter(record, Access(record, self._families.of(record.name, wired), wired, self._keyring, self._events))
         self._by_id[record.device_id] = self._by_name[record.name] = meter
         return meter
+
+
+def leap(database: Database, ahead: Callable[[int], int]) -> None:
+    """For a database that was put back. Every meter counts as changed, since a head-end may know it otherwise.
+
+    New meters get their ids from a block that is drawn by lot: a fixed step would end in the same place each time
+    that one backup is restored.
+    """
+    records = sorted(table.load(database), key=lambda record: record.change_seq)
+    seq = ahead(_last_seq(database, records))
+    values.put(database, _LEAST_SEQ, seq)
+    for number, record in enumerate(records, seq + 1):
+        record.change_seq = number
+        table.save(database, record)
+    known = [0, values.get(database, _FIRST_ID, 0), *(record.device_id for record in records)]
+    taken = {number // _ID_BLOCK + following for number in known for following in (0, 1)}
+    while (block := secrets.randbelow(_ID_BLOCKS)) in taken:
+        pass
+    values.put(database, _FIRST_ID, block * _ID_BLOCK + 1)
+
+
+def _last_seq(database: Database, records: list[MeterRecord]) -> int:
+    least: int = values.get(database, _LEAST_SEQ, 0)
+    return max([least, *(record.change_seq for record in records)])

@@ -4,6 +4,7 @@ import hashlib
 
 from dcu.dlms.ciphering import LAST_COUNTER
 from dcu.store import secrets as table
+from dcu.store import values
 from dcu.store.database import Database
 
 WARNING_LEVEL = 0xF0000000
@@ -12,6 +13,14 @@ KEPT_FOR_ROTATION = 0x10000
 
 _RESERVATION = 1024
 _AT_HAND = 8  # more than one round trip takes
+
+_FLOOR = "frame counter floor"
+"""Where a key without a counter starts. It is 0 until there has been a past that the database does not know."""
+_HIGHEST_FLOOR = 2**31
+_LEAP, _BLIND_LEAP = 2**20, 2**24
+_PER_SECOND = 4  # more round trips than a power line carries
+_SHARE = 16
+_UNHEARD = 2**16
 
 
 class Exhausted(Exception):
@@ -25,18 +34,21 @@ class NotReserved(Exception):
 class FrameCounter:
     """Meters that share a key share its counter: our system title is the same for all, so the nonce would repeat."""
 
-    def __init__(self, database: Database, fingerprint: bytes) -> None:
+    def __init__(self, database: Database, fingerprint: bytes, floor: int) -> None:
         self._database = database
         self._fingerprint = fingerprint
-        self.last = self._on_disk = self._asked = table.reserved(database, fingerprint)
+        self.last = self._on_disk = self._asked = table.reserved(database, fingerprint, floor)
+        self._unheard = _UNHEARD if floor else 0
         self.warned = False
 
     def advance_to(self, counter: int) -> None:
-        self.last = max(self.last, counter)
+        """A meter has had this one. If a forgotten past sent it, that may have sent more, which did not arrive."""
+        if counter > self.last:
+            self.last = max(counter, min(counter + self._unheard, WARNING_LEVEL))
 
     def keep_at_least(self, counter: int) -> None:
-        """Like `advance_to`, and for good after the database's next flush."""
-        self.advance_to(counter)
+        """For good after the database's next flush."""
+        self.last = max(self.last, counter)
         self._asked = max(self._asked, counter)
         table.reserve(self._database, self._fingerprint, self._asked)
 
@@ -71,14 +83,31 @@ class Counters:
 
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._floor: int = values.get(database, _FLOOR, 0)
         self._by_key: dict[bytes, FrameCounter] = {}
 
     def of(self, key: bytes) -> FrameCounter:
         if key not in self._by_key:
             fingerprint = hashlib.sha256(b"frame counter" + key).digest()[:16]
-            self._by_key[key] = FrameCounter(self._database, fingerprint)
+            self._by_key[key] = FrameCounter(self._database, fingerprint, self._floor)
         return self._by_key[key]
 
     def close(self) -> None:
         for counter in self._by_key.values():
             counter.give_back()
+
+
+def leap(database: Database, elapsed: int | None) -> int:
+    """Moves every counter past what `elapsed` seconds can have used, also those of keys that are yet to be given.
+
+    A leap takes at most a share of what a key has left, so that no number of them and no clock ends it. Gives the step.
+    """
+    step = min(_BLIND_LEAP if elapsed is None else _LEAP + _PER_SECOND * elapsed, _HIGHEST_FLOOR // _SHARE)
+
+    def moved(counter: int, end: int) -> int:
+        return counter + min(step, max(end - counter, 0) // _SHARE)
+
+    for fingerprint, reserved in table.reservations(database):
+        table.reserve(database, fingerprint, moved(reserved, LAST_COUNTER - KEPT_FOR_ROTATION))
+    values.put(database, _FLOOR, moved(values.get(database, _FLOOR, 0), _HIGHEST_FLOOR))
+    return step

@@ -22,7 +22,7 @@ from dcu.store.secrets import Place
 NETWORK_KEY = "network key"
 """The kind of secret that lets a MAC address join the power line."""
 
-_TITLE_PREFIX = b"DCU"
+_TITLE, _TITLE_PREFIX = "system title", b"DCU"
 _REFUSED = "refused"
 _SLOTS = [*Secret, *(f"next {kind}" for kind in ROTATABLE), _REFUSED]
 
@@ -138,9 +138,7 @@ class Keyring:
             for (name, role), record in table.load(database).items()
         }
         # A database that starts afresh has lost its frame counters, so it must not go on under the old title.
-        if (drawn := values.get(database, "system title")) is None:
-            drawn = (_TITLE_PREFIX + secrets.token_bytes(TITLE_SIZE - len(_TITLE_PREFIX))).hex()
-            values.put(database, "system title", drawn)
+        drawn = values.get(database, _TITLE) or _draw_title(database)
         self.title = title or bytes.fromhex(drawn)
 
     def entry(self, name: bytes, role: Role) -> Entry:
@@ -198,6 +196,24 @@ class Keyring:
     def _put_network_keys(self, keys: Mapping[bytes, bytes]) -> None:
         for mac, key in keys.items():
             self.vault.put(Place(mac, NETWORK_KEY), key)
+
+
+def leap(database: Database) -> None:
+    """For a database that was put back. Under a new title no nonce repeats, whatever the counters have done.
+
+    No key counts as proven any more, so each meter is asked for its counter and key before anything is ciphered.
+    """
+    _draw_title(database)
+    for (name, role), record in table.load(database).items():
+        if record.proven:
+            record.proven = False
+            table.save(database, name, role, record)
+
+
+def _draw_title(database: Database) -> str:
+    drawn = (_TITLE_PREFIX + secrets.token_bytes(TITLE_SIZE - len(_TITLE_PREFIX))).hex()
+    values.put(database, _TITLE, drawn)
+    return drawn
 
 
 def describe(name: bytes, role: Role) -> str:

@@ -17,6 +17,8 @@ from dcu.store.schema import APPLICATION_ID, MIGRATIONS
 log = logging.getLogger(__name__)
 
 FILE_NAME = "dcu.sqlite"
+RESTORED = "restored"
+"""Whoever puts an earlier copy of the database into the state folder first makes a file of this name there."""
 _LINGER = 2.0
 _RETRY_DELAY = 10.0
 _SHARED_MEMORY = 32 * 1024

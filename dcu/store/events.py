@@ -35,6 +35,13 @@ def count(database: Database) -> int:
     return int(database.query("SELECT count(*) FROM events")[0][0])
 
 
+def last_time(database: Database, but: Collection[str]) -> int | None:
+    """Of the latest event that has none of these reasons."""
+    sql = "SELECT time FROM events WHERE reason NOT IN (SELECT value FROM json_each(?)) ORDER BY seq DESC LIMIT 1"
+    rows = database.query(sql, [json.dumps(list(but))])
+    return int(rows[0][0]) if rows else None
+
+
 def select(database: Database, wanted: Filter, most: int) -> list[EventRecord]:
     comparison, order = ("<=", "DESC") if wanted.backward else (">=", "ASC")
     rows = database.query(

@@ -25,9 +25,13 @@ def delete(database: Database, place: Place) -> None:
     database.defer(("secret", place), lambda connection: connection.execute(sql, place))
 
 
-def reserved(database: Database, fingerprint: bytes) -> int:
+def reserved(database: Database, fingerprint: bytes, default: int = 0) -> int:
     rows = database.query("SELECT reserved FROM counters WHERE fingerprint = ?", [fingerprint])
-    return int(rows[0][0]) if rows else 0
+    return int(rows[0][0]) if rows else default
+
+
+def reservations(database: Database) -> list[tuple[bytes, int]]:
+    return database.query("SELECT fingerprint, reserved FROM counters")
 
 
 def reserve(database: Database, fingerprint: bytes, counter: int) -> None:
