@@ -2,16 +2,21 @@
 
 import asyncio
 import hashlib
+import importlib
 import os
+import re
 import ssl
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from pathlib import Path
 from urllib.parse import urljoin, urlsplit
+
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from dcu import __version__
 from dcu.firmware.status import Status, UpdateFailed
 from dcu.network import describe
+from dcu.security.certificates import CertificateError, read_certificates
 
 LONGEST_URL = 2048
 
@@ -28,9 +33,10 @@ Progress = Callable[[int, int | None], None]
 
 def shown(url: str) -> str:
     """Without the password and the query, either of which may be a secret."""
-    scheme, slashes, rest = url.partition("://")
-    place = rest.rpartition("@")[2] if slashes else ""
-    text = scheme + slashes + place.partition("?")[0].partition("#")[0] if slashes else "a malformed URL"
+    if not (parts := re.fullmatch(r"([A-Za-z][A-Za-z0-9+.-]*://)([^?#]*)(.*)", url, re.DOTALL)):
+        return "a malformed URL"
+    # With an @ further on, nobody can tell whether the ? began a query or was part of a password.
+    text = parts[1] + ("..." if "@" in parts[3] else parts[2].rpartition("@")[2].partition(";")[0])
     return "".join(letter if letter.isprintable() else "?" for letter in text[:200])
 
 
@@ -52,7 +58,8 @@ async def download(url: str, target: Path, limit: int, ca: Path | None, on_progr
         except OSError as error:
             raise UpdateFailed(Status.FAILED, f"cannot store the download: {describe(error)}") from None
     except BaseException:
-        target.unlink(missing_ok=True)
+        with suppress(OSError):
+            target.unlink()
         raise
     return digest.digest()
 
@@ -68,15 +75,23 @@ def _check(url: str) -> None:
 
 
 def _context(ca: Path | None) -> ssl.SSLContext:
+    if ca is None:
+        return ssl.create_default_context()
     try:
-        return ssl.create_default_context(cafile=ca)
-    except OSError as error:
-        raise UpdateFailed(Status.WRONG_CERTIFICATE, f"cannot use the configured CA: {describe(error)}") from None
+        context = ssl.create_default_context(
+            cadata=b"".join(one.public_bytes(Encoding.DER) for one in read_certificates(ca))
+        )
+    except (CertificateError, ssl.SSLError) as error:
+        raise UpdateFailed(Status.WRONG_CERTIFICATE, f"cannot use the configured CA: {error}") from None
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # it may be an issuing CA, without its root
+    return context
 
 
 async def _body(url: str, limit: int, ca: Path | None, on_progress: Progress) -> AsyncGenerator[bytes, None]:
     _check(url)
-    import aiohttp  # some megabytes that a daemon without updates never needs
+    # Some megabytes that a daemon without updates never needs, and seconds of a small board's time.
+    await asyncio.to_thread(importlib.import_module, "aiohttp")
+    import aiohttp
 
     timeout = aiohttp.ClientTimeout(_WHOLE_TIMEOUT, sock_connect=_CONNECT_TIMEOUT, sock_read=_READ_TIMEOUT)
     headers = {"User-Agent": f"dcu-gateway/{__version__}", "Accept-Encoding": "identity"}
@@ -113,7 +128,8 @@ async def _body(url: str, limit: int, ca: Path | None, on_progress: Progress) ->
         raise UpdateFailed(Status.WRONG_CERTIFICATE, f"{shown(url)}: its certificate is refused: {cause}") from None
     except aiohttp.ClientConnectorError as error:
         raise UpdateFailed(Status.INVALID_URL, f"{shown(url)}: {describe(error.os_error)}") from None
-    except (aiohttp.ClientError, OSError, ValueError):  # their words may quote the whole URL
+    except (aiohttp.ClientError, OSError, ValueError) as error:  # their words may quote the whole URL
         if answered:
-            raise UpdateFailed(Status.FAILED, f"{shown(url)}: the download broke off") from None
+            how = "stalled" if isinstance(error, TimeoutError) else "broke off"
+            raise UpdateFailed(Status.FAILED, f"{shown(url)}: the download {how}") from None
         raise UpdateFailed(Status.INVALID_URL, f"{shown(url)}: no HTTP answer came") from None

@@ -1,0 +1,134 @@
+"""dcu bundle install, status and abort: an update ordered on the concentrator's own machine."""
+
+import argparse
+import asyncio
+import base64
+import itertools
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from dcu import control
+from dcu.cli.common import CommandError, Commands, Exit
+from dcu.config import settings
+from dcu.firmware.status import Status
+
+_PIECE = 256 * 1024
+_POLL_INTERVAL = 0.5
+_PATIENCE = 1800
+"""Seconds without a daemon, in which a slow board installs a package and rolls it back."""
+
+
+def register(verbs: Commands) -> None:
+    install = verbs.add_parser("install", help="update the concentrator on this machine, and watch until the end")
+    install.add_argument("bundle", metavar="BUNDLE", help="a file, or an http:// or https:// address")
+    install.add_argument("--no-wait", action="store_true", help="return once the update has begun")
+    install.set_defaults(run=_install)
+
+    status = verbs.add_parser("status", help="show the version, and how the latest update stands")
+    how = status.add_mutually_exclusive_group()
+    how.add_argument("--watch", action="store_true", help="until it has ended; exits with 1 if it has failed")
+    how.add_argument("--json", action="store_true")
+    status.set_defaults(run=_status)
+
+    abort = verbs.add_parser("abort", help="abort an update that is still being fetched or checked")
+    abort.set_defaults(run=_abort)
+
+    for verb in (install, status, abort):
+        verb.add_argument("--config", type=Path, required=True, metavar="FILE", help="the daemon's configuration")
+
+
+def _socket(options: argparse.Namespace) -> Path:
+    return settings.load(options.config).state_dir / control.DAEMON_SOCKET
+
+
+async def _order(socket: Path, *request: object) -> Any:
+    try:
+        return await control.call(socket, "bundle", *request)
+    except control.NotRunning:
+        is_barred = os.access(socket.parent, os.F_OK) and not os.access(socket.parent, os.X_OK)
+        problem = "only root and the daemon's user may enter" if is_barred else "no daemon is running on"
+        raise CommandError(f"{problem} {socket.parent}", Exit.NO_CONNECTION) from None
+    except control.Unanswered:
+        raise CommandError("the daemon did not answer; see dcu bundle status") from None
+    except control.Declined as error:
+        raise CommandError(str(error)) from None
+
+
+async def _install(options: argparse.Namespace) -> None:
+    socket = _socket(options)
+    if "://" in options.bundle:
+        update_id = await _order(socket, "fetch", options.bundle)
+    else:
+        await _upload(socket, path := Path(options.bundle))
+        update_id = await _order(socket, "install", path.name)
+    print(f"update {update_id} has begun", flush=True)
+    if not options.no_wait:
+        await _watch(socket, update_id)
+
+
+async def _upload(socket: Path, path: Path) -> None:
+    """The daemon is confined, and could not read the file by itself."""
+    try:
+        with path.open("rb") as file:
+            for offset in itertools.count(0, _PIECE):
+                piece = file.read(_PIECE)
+                await _order(socket, "receive", offset, base64.b64encode(piece).decode())
+                if len(piece) < _PIECE:
+                    break
+    except OSError as error:
+        raise CommandError(f"{path}: {error.strerror}", Exit.USAGE) from None
+
+
+def _line(now: dict[str, Any]) -> str:
+    status = Status(now["status"])
+    if status is Status.DOWNLOADING:
+        return f"downloading, {now['percent'] // 10 * 10} %"
+    if status is Status.SUCCESS and now["running"]:
+        return f"{now['text']}; it is on trial"
+    return now["text"] if status.is_running else f"{status.replace('_', ' ')} ({status.number}): {now['text']}"
+
+
+async def _watch(socket: Path, update_id: int) -> None:
+    loop, shown = asyncio.get_running_loop(), ""
+    heard = loop.time()
+    while True:
+        try:
+            now, heard = await control.call(socket, "bundle", "status"), loop.time()
+        except (control.NotRunning, control.Unanswered, control.Declined):
+            if loop.time() > heard + _PATIENCE:
+                raise CommandError("the daemon does not come back; see journalctl -u dcu-gateway-update") from None
+            line = "waiting for the daemon"
+        else:
+            if now["update_id"] != update_id:
+                raise CommandError(f"update {update_id} is no longer the latest; dcu events shows how it ended")
+            line = _line(now)
+            if not now["running"]:
+                break
+        if line != shown:
+            print(shown := line, flush=True)
+        await asyncio.sleep(_POLL_INTERVAL)
+    if now["status"] != Status.SUCCESS:
+        raise CommandError(f"update {update_id}: {line}")
+    print(line)
+
+
+async def _status(options: argparse.Namespace) -> None:
+    now = await _order(socket := _socket(options), "status")
+    if options.json:
+        print(json.dumps(now, indent=2))
+        return
+    print(f"version {now['version']}")
+    if not now["update_id"]:
+        print("there has been no update")
+    elif options.watch:
+        await _watch(socket, now["update_id"])
+    else:
+        print(f"update {now['update_id']}: {_line(now)}")
+
+
+async def _abort(options: argparse.Namespace) -> None:
+    if not await _order(_socket(options), "abort"):
+        raise CommandError("no update is running")
+    print("the update is aborted")
