@@ -16,9 +16,10 @@ from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.config.values import Endpoint
 from dcu.dcsap import session
-from dcu.dcsap.server import CannotListen, Server
+from dcu.dcsap.server import Server
 from dcu.dlms.cosem import CosemObject
 from dcu.events.reasons import Incident, Reason
+from dcu.host.system import Refused
 from dcu.line.network import Network
 from dcu.meters import hdlc_link, wired
 from dcu.meters.fleet import Fleet
@@ -34,7 +35,6 @@ from dcu.objects.meter_information import meter_information
 from dcu.objects.meter_list import meter_list
 from dcu.objects.network import network_objects
 from dcu.objects.numbers import StatusFlag
-from dcu.objects.run_information import Run
 from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
 from dcu.profiles.clocks import ClockKeeper
@@ -72,6 +72,7 @@ def _note_start(settings: Settings, core: Core) -> None:
 @contextlib.asynccontextmanager
 async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
     """Raises ConfigError, StoreError and CommandError."""
+    clock = host.clock_for(settings, clock)
     async with contextlib.AsyncExitStack() as stack:
         core = await stack.enter_async_context(opened(settings, clock))
         database, _, events, keyring, registry, rotator, tracer = core
@@ -81,7 +82,10 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             raise CommandError(f"dcsap.tls: {error}", Exit.USAGE) from None
         _note_start(settings, core)
         fleet, cache = Fleet(registry, events, clock), Cache(database)
-        keeper = ClockKeeper(settings.clock, registry, events, clock)
+        network = Network(settings.modem, fleet, registry, database, keyring.vault, events) if settings.modem else None
+        assembly = Assembly(settings, clock, core, fleet, network, stack)
+        timekeeper = host.connect(assembly)
+        keeper = ClockKeeper(settings.clock, registry, events, clock, timekeeper.is_synchronised)
         retention = Retention(settings.collection, database, cache, registry, keeper, clock)
         agenda = Agenda(settings.collection, settings.zone, cache)
         collector = Collector(
@@ -89,13 +93,10 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         )
         fleet.on_reachable += [collector.consider, rotator.consider]
         keyring.on_change = fleet.credentials_changed
-        network = Network(settings.modem, fleet, registry, database, keyring.vault, events) if settings.modem else None
         if network:
             fleet.on_reachable.append(network.consider)
             network.modem.tap, keyring.on_network_keys = tracer.tap, network.modem.admission_changed
 
-        assembly = Assembly(settings, clock, core, fleet, network, stack)
-        host.connect(assembly)
         assembly.troubles += [
             (StatusFlag.MODEM_DOWN, lambda: network is not None and not network.links.is_up),
             (StatusFlag.TIME_NOT_VALID, lambda: not keeper.time_is_valid),
@@ -120,7 +121,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         watchdog.wire(assembly)
 
         statistics, profiles = Statistics(), CachedProfiles(cache, collector, settings.zone)
-        run, event_list = Run(database, events, clock, assembly.restart), EventList(events, settings.dcsap.reasons)
+        event_list = EventList(events, settings.dcsap.reasons)
         shared = [
             meter_list(registry, profiles, update_status),
             *concentrator_objects(statistics, clock, assembly.troubles),
@@ -129,12 +130,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             assembly.own.append(partial(network_objects, network))
 
         def own(who: str) -> list[CosemObject]:
-            return [
-                *shared,
-                event_list.cosem(who),
-                run.cosem(who),
-                *(one for more in assembly.own for one in more(who)),
-            ]
+            return [*shared, event_list.cosem(who), *(one for more in assembly.own for one in more(who))]
 
         def about(meter: Meter, who: str) -> list[CosemObject]:
             information = meter_information(meter, fleet, profiles, events, who)
@@ -144,6 +140,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         devices = Devices(own, about, registry, profiles, events)
         server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
         stack.push_async_callback(server.close)
+        services = host.wire(assembly, timekeeper, server).services
         try:
             await stack.enter_async_context(
                 control.serving(settings.state_dir / control.DAEMON_SOCKET, assembly.carry_out)
@@ -151,8 +148,8 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         except OSError as error:
             log.warning("dcu keys and dcu trace cannot reach this daemon, for want of a socket: %s", describe(error))
         try:
-            addresses = await server.start()
-        except CannotListen as error:
+            addresses = await server.start(services.switched_on)
+        except Refused as error:
             raise CommandError(str(error)) from None
         if settings.web:
             log.info("this version has no web UI, so nothing listens on %s", settings.web)

@@ -21,6 +21,7 @@ from dcu.config import settings
 from dcu.config.settings import DCSAP_PORT
 from dcu.files import write_whole
 from dcu.lab.bus import FIRST_ADDRESS
+from dcu.lab.cabinet import Cabinet
 from dcu.lab.control import SOCKET, carry_out
 from dcu.lab.substation import FAMILIES, MAX_METERS, MAX_ON_BUS, TIMINGS, Plan, Substation
 from dcu.lab.tcp_port import HOST
@@ -62,23 +63,25 @@ async def _run(options: argparse.Namespace) -> None:
         substation = Substation(folder, plan, INSTANT if options.instant else TIMINGS[plan.plc], clock, options.loss)
         _ = substation.balancing.instrument  # its history takes seconds in a large lab, and the modem must not stall
         await substation.start()
-        try:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(substation.stop)
             plan = replace(plan, balancing_port=substation.balancing_port.number)
+            # The same number at each start, or a list that a head-end has set would give way to the file's new one.
+            cabinet = stack.enter_context(contextlib.closing(Cabinet(folder, clock, ntp_port=plan.balancing_port)))
             (folder / "lab.json").write_text(json.dumps(asdict(plan)) + "\n")
-            config.write_text(_configuration(folder, options.dcsap_port, plan))
+            config.write_text(_configuration(folder, options.dcsap_port, plan, cabinet))
             if substation.key_list:
                 write_whole(folder / "keys.csv", substation.key_list.encode(), private=True)
                 await keys.fill_gaps(settings.load(config), clock, substation.key_list.encode())
 
             def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
-                config.write_text(_configuration(folder, port, plan))  # so that a port chosen freely outlasts a restart
+                # So that a port chosen freely outlasts a restart.
+                config.write_text(_configuration(folder, port, plan, cabinet))
                 print(_welcome(options, substation, plan, port), flush=True)
 
-            async with control.serving(folder / SOCKET, partial(carry_out, substation)):
+            async with control.serving(folder / SOCKET, partial(carry_out, substation, cabinet)):
                 await supervise(config, folder / "dcu.pid", on_ready)
-        finally:
-            await substation.stop()
 
 
 @contextlib.contextmanager
@@ -129,7 +132,7 @@ def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
     return plan if options.meters is None else replace(plan, meters=options.meters)
 
 
-def _configuration(folder: Path, port: int, plan: Plan) -> str:
+def _configuration(folder: Path, port: int, plan: Plan, cabinet: Cabinet) -> str:
     url = json.dumps(f"hdlc://{folder / 'rs485'}", ensure_ascii=False)
     on_bus = "".join(f"\n[[wired]]\nurl = {url}\naddress = {FIRST_ADDRESS + n}\n" for n in range(plan.on_bus))
     return f"""{_HEADING}state_dir = "state"
@@ -145,12 +148,7 @@ port = "modem"
 [[wired]]
 url = "tcp://{HOST}:{plan.balancing_port}"
 {on_bus}
-[host]
-mode = "sandbox"
-
-[clock]
-trust = "always"  # the simulated meters run on this machine's clock too
-"""
+{cabinet.configuration}"""
 
 
 def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, port: int) -> str:
@@ -169,10 +167,12 @@ def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, po
         f"get{at} {meter} 1.8.0 power clock",
         f"get{at} {meter} load-profile --from 6h",
     ]
-    tries.append(f"export --config {shlex.quote(str(options.state / 'dcu.toml'))} --completeness")
+    config = shlex.quote(str(options.state / "dcu.toml"))
+    tries.append(f"export --config {config} --completeness")
     if substation.households:
         tries += [f"action{at} {meter} disconnect", f"lab{state} status", f"lab{state} cover open {meter}"]
         tries.append(f"lab{state} power off {substation.households[-1].name}")
+    tries += [f"lab{state} case open top", f"host status --config {config}"]
     tries.append(f"events{at} --follow")
     pace = "at once" if options.instant else "over the next minute" if plan.plc == "g3" else "over the next seconds"
     unused = [flag for flag in ("web-port", "dlms-port") if getattr(options, flag.replace("-", "_")) is not None]

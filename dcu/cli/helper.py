@@ -1,5 +1,6 @@
 """dcu helper: does for the daemon the few things that need root."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from dcu.cli import host as host_command
 from dcu.cli.common import CommandError, Commands, Exit, start_logging, until_signalled
 from dcu.config import host, toml
 from dcu.config.host import HostSettings, Mode
@@ -30,6 +32,7 @@ def register(commands: Commands) -> None:
     helper = commands.add_parser("helper", help="the root helper; systemd starts it when the daemon calls")
     helper.add_argument("--config", type=Path, required=True, metavar="FILE")
     helper.set_defaults(run=lambda options: until_signalled(_run(options.config)))
+    host_command.register(commands)
 
 
 class _Configuration:
@@ -67,7 +70,9 @@ async def _run(path: Path) -> None:
     verbs = Verbs(Machine(), configuration)
     with _listener(configuration().socket) as listener:
         print(f"ready: the root helper on {listener.getsockname()}", flush=True)
-        await helper_socket.serve(listener, verbs, _is_allowed)
+        async with asyncio.TaskGroup() as parts:
+            parts.create_task(verbs.run())
+            parts.create_task(helper_socket.serve(listener, verbs, _is_allowed))
 
 
 def _service_user() -> pwd.struct_passwd | None:

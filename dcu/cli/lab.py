@@ -2,11 +2,13 @@
 
 import argparse
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 from dcu import control
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table
+from dcu.config.host import COVERS, POWER_FAIL
 from dcu.lab.control import SOCKET
 
 STATE = Path("demo-state")
@@ -18,6 +20,13 @@ def percentage(text: str) -> float:
     if not (number.isascii() and number.replace(".", "", 1).isdigit() and float(number) <= 100):
         raise ValueError(f"must be a percentage from 0 to 100, such as 10 or 2.5, not {text!r}")
     return float(number) / 100
+
+
+@checked
+def _seconds(text: str) -> int:
+    if not re.fullmatch(r"[+-]?[0-9]{1,9}", text.strip()):
+        raise ValueError(f"must be a whole number of at most 9 digits, such as 3600 or -60, not {text!r}")
+    return int(text)
 
 
 def register(commands: Commands) -> None:
@@ -46,6 +55,23 @@ def register(commands: Commands) -> None:
     loss = verbs.add_parser("loss", help="lose a share of the packets on the power line")
     loss.add_argument("share", type=percentage, metavar="PERCENT")
     loss.set_defaults(run=lambda options: _call(options, "loss", options.share))
+
+    case = verbs.add_parser("case", help="open or close a cover of the concentrator itself")
+    case.add_argument("move", choices=["open", "close"])
+    case.add_argument("cover", choices=COVERS)
+    case.set_defaults(run=lambda options: _call(options, "contact", options.cover, options.move == "open"))
+
+    mains = verbs.add_parser("mains", help="raise or clear the concentrator's power-fail warning")
+    mains.add_argument("change", choices=["fail", "restore"])
+    mains.set_defaults(run=lambda options: _call(options, "contact", POWER_FAIL, options.change == "fail"))
+
+    ntp = verbs.add_parser("ntp", help="switch the time server on or off, or make its time wrong")
+    orders = ntp.add_subparsers(required=True, metavar="ORDER")
+    orders.add_parser("on", help="answer").set_defaults(run=lambda options: _call(options, "ntp", True))
+    orders.add_parser("off", help="stay silent").set_defaults(run=lambda options: _call(options, "ntp", False))
+    offset = orders.add_parser("offset", help="run ahead of this machine's clock; a negative number is behind")
+    offset.add_argument("seconds", type=_seconds, metavar="SECONDS")
+    offset.set_defaults(run=lambda options: _call(options, "ntp-offset", options.seconds))
 
 
 async def _call(options: argparse.Namespace, *request: object) -> Any:

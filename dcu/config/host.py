@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from pathlib import Path
@@ -62,9 +62,10 @@ def host(table: Table, place: Callable[[str], Path]) -> HostSettings:
     undo_after = table.value("undo_after", values.duration, "10m")
     if undo_after > values.DAY:
         raise table.error("undo_after", "must be at most 24h")
-    servers = tuple(dict.fromkeys(table.values("ntp_servers", ntp_server, [])))
-    if len(servers) > MOST_NTP_SERVERS:
-        raise table.error("ntp_servers", f"give at most {MOST_NTP_SERVERS}")
+    try:
+        servers = tuple(ntp_list(table.values("ntp_servers", str, [])))
+    except ValueError as error:
+        raise table.error("ntp_servers", str(error)) from None
     inputs = table.section("inputs").only(*COVERS, POWER_FAIL)
     return HostSettings(
         mode,
@@ -79,10 +80,11 @@ def host(table: Table, place: Callable[[str], Path]) -> HostSettings:
     )
 
 
-def ntp_server(text: str) -> str:
-    """An address or a name, perhaps with a port, in its usual spelling."""
+def ntp_endpoint(text: str) -> Endpoint:
+    """An address or a name, perhaps with a port."""
+    is_bare_ipv6 = text.count(":") > 1 and "[" not in text
     try:
-        host, port = Endpoint.parse(f"[{text.strip()}]" if re.fullmatch(r"[^[]*:.*:.*", text) else text, NTP_PORT)
+        host, port = Endpoint.parse(f"[{text.strip()}]" if is_bare_ipv6 else text, NTP_PORT)
         if not _HOST_NAME.fullmatch(host):
             address = ipaddress.ip_address(host)
             host = "" if address.is_multicast or address.is_unspecified or "%" in host else str(address)
@@ -90,7 +92,16 @@ def ntp_server(text: str) -> str:
         host, port = "", 0
     if not (host and port) or host == "255.255.255.255":
         raise ValueError(f"{text[:80]!r} is not an NTP server; write it like 192.0.2.7 or ntp.example.net:123")
-    return host if port == NTP_PORT else str(Endpoint(host, port))
+    return Endpoint(host, port)
+
+
+def ntp_list(texts: Sequence[str]) -> list[str]:
+    """Spelled as they were given, so that they read back the same."""
+    if len(texts) > MOST_NTP_SERVERS:
+        raise ValueError(f"give at most {MOST_NTP_SERVERS} NTP servers")
+    for text in texts:
+        ntp_endpoint(text)
+    return [text.strip() for text in texts]
 
 
 def _interface(text: str) -> str:

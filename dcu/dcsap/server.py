@@ -3,12 +3,17 @@
 import asyncio
 import contextlib
 import logging
+from collections import deque
+from collections.abc import Collection, Iterator
 
 from dcu.config.settings import DcsapSettings
 from dcu.config.values import Endpoint
 from dcu.dcsap.entrance import Caller, Entrance, Refused
 from dcu.dcsap.session import Room, Services, Session
 from dcu.events.reasons import Incident, Reason
+from dcu.host import system
+from dcu.host.reach import Contact
+from dcu.host.services import DCSAP, DCSAP_TLS
 from dcu.network import describe, keep_alive
 from dcu.objects.numbers import Origin
 from dcu.security.tls import TrustKeeper
@@ -22,10 +27,7 @@ MAX_READ_ONLY = 16
 PLACES = 8192
 
 _LOOK_AT_FILES = 30.0
-
-
-class CannotListen(Exception):
-    pass
+_FOR_THE_REPLY = 0.5
 
 
 class Server:
@@ -36,29 +38,53 @@ class Server:
         self._rooms = Room(PLACES), Room(PLACES // 2)
         """For those who may change things, and for the others."""
         self._tasks = Tasks()
-        self._entrances: list[Entrance] = []
+        self._endpoints = {DCSAP: settings.listen} | ({DCSAP_TLS: settings.tls.listen} if settings.tls else {})
+        self._entrances: dict[str, Entrance] = {}
         self._sessions: dict[asyncio.Task[None], Caller] = {}
+        self._running: dict[Session, tuple[str, str]] = {}
+        """With the addresses of both ends."""
+        self._ended: deque[Contact] = deque(maxlen=4 * MAX_SESSIONS)
 
-    async def start(self) -> tuple[Endpoint, Endpoint | None]:
-        """Where it listens, plain and with TLS. Raises CannotListen."""
-        plain, tls, events = self._settings, self._settings.tls, self._services.events
-        address = await self._open(Entrance(plain.allow, None, events, self._admit), plain.listen)
-        if not (tls and self._keeper):
-            return address, None
-        self._tasks.spawn(self._follow_files(self._keeper))
-        return address, await self._open(Entrance(tls.allow, self._keeper, events, self._admit), tls.listen)
+    async def start(self, services: Collection[str]) -> tuple[Endpoint, Endpoint | None]:
+        """Where it listens, or would if that were on, plain and with TLS. Raises system.Refused."""
+        if self._keeper:
+            self._tasks.spawn(self._follow_files(self._keeper))
+        await self.offer(services)
+        return self._endpoints[DCSAP], self._endpoints.get(DCSAP_TLS)
 
     async def close(self) -> None:
-        for entrance in self._entrances:
-            await entrance.close()
+        await self.offer(())
         await self._tasks.close()
 
-    async def _open(self, entrance: Entrance, endpoint: Endpoint) -> Endpoint:
-        self._entrances.append(entrance)
+    async def offer(self, services: Collection[str]) -> None:
+        for name in self._endpoints:
+            if name in services and name not in self._entrances:
+                await self._open(name)
+            elif name not in services and name in self._entrances:
+                await self._entrances.pop(name).close()
+                for task, caller in self._sessions.items():
+                    if (caller.trust is None) == (name == DCSAP):
+                        task.cancel()
+
+    def contacts(self) -> Iterator[Contact]:
+        yield from self._ended
+        yield from (Contact(*ends, session.reached_at()) for session, ends in self._running.items())
+
+    async def deliver_replies(self) -> None:
+        await asyncio.gather(*(session.deliver_replies() for session in self._running))
+        await asyncio.sleep(_FOR_THE_REPLY)  # a close may reset the connection, and with it a reply not yet read
+
+    async def _open(self, name: str) -> None:
+        tls = self._settings.tls if name == DCSAP_TLS else None
+        allow, keeper = (tls.allow, self._keeper) if tls else (self._settings.allow, None)
+        entrance, endpoint = Entrance(allow, keeper, self._services.events, self._admit), self._endpoints[name]
         try:
-            return await entrance.open(endpoint)
+            bound = await entrance.open(endpoint)
         except OSError as error:
-            raise CannotListen(f"cannot listen on {endpoint} for DCSAP: {describe(error)}") from None
+            await entrance.close()
+            raise system.Refused(f"cannot listen on {endpoint} for DCSAP: {describe(error)}") from None
+        self._entrances[name] = entrance
+        self._endpoints[name] = endpoint._replace(port=bound.port)  # a port that was chosen freely is kept
 
     async def _follow_files(self, keeper: TrustKeeper) -> None:
         """Revoking a certificate or dropping its CA also ends the sessions that are open."""
@@ -92,9 +118,11 @@ class Server:
         statistics.sessions += 1
         statistics.open_sessions += 1
         events.record(Reason.CONNECTION, 1, peer.address.encode(), source=peer.address)
+        self._running[session] = peer.address, writer.get_extra_info("sockname")[0]
         try:
             ending = await session.run()
         finally:
+            self._ended.append(Contact(*self._running.pop(session), session.reached_at()))
             statistics.open_sessions -= 1
             events.record(Reason.CONNECTION, 0, peer.address.encode(), source=peer.address)
         level = logging.WARNING if session.malformed else logging.DEBUG if peer.origin is Origin.LOCAL else logging.INFO

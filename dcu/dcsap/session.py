@@ -2,7 +2,10 @@
 
 import asyncio
 import contextlib
+import fcntl
 import logging
+import math
+import termios
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +20,7 @@ from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.objects.concentrator import Statistics
 from dcu.objects.devices import Devices
 from dcu.objects.event_list import EventList
+from dcu.objects.host import as_meant
 from dcu.objects.numbers import CONCENTRATOR
 from dcu.objects.session import Peer, SessionSettings
 from dcu.profiles.queries import NotCachedYet
@@ -33,6 +37,7 @@ MAX_UNREAD = 4 * 1024 * 1024
 PLACES = 4096
 
 _LINGER = 2.0
+_TO_ANSWER, _TO_ARRIVE, _LOOK_AGAIN = 60.0, 5.0, 0.25
 _BYTES_PER_PLACE = 1024
 _STATUSES: dict[type[Exception], Status] = {
     TimeoutError: Status.ETIMEOUT,
@@ -74,7 +79,9 @@ class Session:
         self._splitter = Splitter(MAX_REQUEST)
         self._waiting = Tasks()
         self._loop = asyncio.get_running_loop()
-        self._last_traffic = self._loop.time()
+        self._last_traffic = self._last_written = self._last_delivered = self._loop.time()
+        self._has_asked = False
+        self._answering = asyncio.Lock()
         self._stalled = False
         self.malformed = 0
 
@@ -99,6 +106,29 @@ class Session:
                     self._writer.close()  # TLS has no half-close, but waits for the peer's farewell
                 while await self._reader.read(MAX_REQUEST):
                     await asyncio.sleep(0)
+
+    def reached_at(self) -> float:
+        """The latest time from which the head-end is known to have heard from us, if only by TCP's handshake."""
+        self._is_delivered()
+        return self._last_delivered if self._has_asked else -math.inf
+
+    async def deliver_replies(self) -> None:
+        """That to a request for the concentrator which is under way, and all before it."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TO_ANSWER), self._answering:
+                pass
+            async with asyncio.timeout(_TO_ARRIVE):
+                while not (self._is_delivered() or self._writer.is_closing()):
+                    await asyncio.sleep(_LOOK_AGAIN)
+
+    def _is_delivered(self) -> bool:
+        """Whether the head-end's TCP has acknowledged all that was written."""
+        if self._writer.is_closing() or self._writer.transport.get_write_buffer_size():
+            return False
+        if any(fcntl.ioctl(self._writer.get_extra_info("socket"), termios.TIOCOUTQ, bytes(4))):
+            return False
+        self._last_delivered = self._last_written
+        return True
 
     async def _serve(self) -> str:
         partial_deadline = None
@@ -134,6 +164,7 @@ class Session:
                 received = await self._reader.read(MAX_REQUEST)
         except TimeoutError:
             return timeout.expired()  # otherwise it is the kernel's time-out, and the peer is gone
+        self._is_delivered()  # before the next reply hides it
         self._statistics.bytes_in += len(received)
         self._last_traffic = self._loop.time()
         self._splitter.feed(received)
@@ -152,6 +183,7 @@ class Session:
         return None
 
     async def _handle(self, header: Header, payload: bytes) -> None:
+        self._has_asked = True
         if not payload:
             return self._send(header, b"")
         meter = self._devices.meter(header.device_id)
@@ -166,9 +198,9 @@ class Session:
         if meter:
             return self._queue(header, meter, request)
         try:
-            self._send(
-                header, apdu.encode(await self._devices.ask_concentrator(self._concentrator, request, self._settings))
-            )
+            async with self._answering:
+                answer = await self._devices.ask_concentrator(self._concentrator, as_meant(request), self._settings)
+                self._send(header, apdu.encode(answer))
             self._events.follow(self._notify, self._settings.notifications)
             self._statistics.concentrator_requests += 1
         except StoreError as error:
@@ -218,6 +250,7 @@ class Session:
         if not self._writer.is_closing():
             message = header.reply(content)
             self._writer.write(message)
+            self._last_written = self._loop.time()
             self._statistics.messages_out += 1
             self._statistics.bytes_out += len(message)
 

@@ -3,7 +3,7 @@
 Besides what dcu.host.update_verbs lists, they write in
 
     /etc/chrony/sources.d/      dcu-gateway.sources, the NTP list
-    /run/systemd/network/       04-dcu-wan.network and 04-dcu-lan.network, a change on trial
+    /run/systemd/network/       04-dcu-wan.* and 04-dcu-lan.*, a change on trial
     /etc/systemd/network/       05-dcu-wan.network and 05-dcu-lan.network, a confirmed one
 
 and run
@@ -18,23 +18,20 @@ The helper undoes a network change by its own timer, so it stays running and its
 """
 
 import asyncio
-import logging
 from collections.abc import Callable
 from typing import Any
 
 from dcu import __version__
 from dcu.config.host import HostSettings, Mode
-from dcu.host import update_verbs
-from dcu.host.system import Refused, System, Verb
-
-log = logging.getLogger(__name__)
+from dcu.host import chrony, units, update_verbs
+from dcu.host.networkd import Networkd
+from dcu.host.system import Refused, System, Verb, no_arguments
 
 _TIMEOUT = 110.0  # within the patience of control.call
 
 
 async def _ping(_: System, arguments: list[Any]) -> str:
-    if arguments:
-        raise Refused("ping takes no arguments")
+    no_arguments(arguments)
     return __version__
 
 
@@ -44,10 +41,18 @@ class Verbs:
     def __init__(self, system: System, settings: Callable[[], HostSettings]) -> None:
         self._system = system
         self._settings = settings
+        self._networkd = Networkd(system, settings)
         self._table: dict[str, Verb] = {
             "ping": _ping,
+            **chrony.VERBS,
+            **self._networkd.verbs,
+            **units.VERBS,
             **update_verbs.VERBS,
         }
+
+    async def run(self) -> None:
+        """What needs doing though nobody calls."""
+        await self._networkd.undo_when_due()
 
     async def call(self, verb: str, *arguments: object) -> Any:
         if verb not in self._table:

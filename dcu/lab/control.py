@@ -1,6 +1,7 @@
 """The orders that `dcu lab` gives a running substation."""
 
 from dcu.control import Declined
+from dcu.lab.cabinet import Cabinet
 from dcu.lab.meter import SimulatedMeter
 from dcu.lab.substation import Substation
 
@@ -9,7 +10,7 @@ SOCKET = "lab.sock"
 _NOISE_BYTES = 300
 
 
-async def carry_out(substation: Substation, request: object, _user: int) -> object:
+async def carry_out(substation: Substation, cabinet: Cabinet, request: object, _user: int) -> object:
     """Raises Declined for a meter that is not there."""
 
     def named(name: str) -> SimulatedMeter:
@@ -35,6 +36,12 @@ async def carry_out(substation: Substation, request: object, _user: int) -> obje
             modem.cable.plug()
         case ["modem", "noise"]:
             modem.make_noise(_NOISE_BYTES)
+        case ["contact", str(name), bool(active)]:
+            await cabinet.contacts.set(name, active)
+        case ["ntp", bool(answers)]:
+            cabinet.time_server.answers = answers
+        case ["ntp-offset", int(seconds)]:
+            cabinet.time_server.offset = seconds
         case _:
             raise ValueError(request)
     return None

@@ -12,6 +12,8 @@ from dcu.objects import numbers
 from dcu.objects.common import date_time
 from dcu.objects.numbers import OwnClass, StatusFlag
 
+Troubles = Sequence[tuple[StatusFlag, Callable[[], bool]]]
+
 
 @dataclass(slots=True)
 class Statistics:
@@ -27,14 +29,16 @@ class Statistics:
     meter_requests: int = 0
 
 
-def concentrator_objects(
-    statistics: Statistics, clock: Clock, troubles: Sequence[tuple[StatusFlag, Callable[[], bool]]]
-) -> list[CosemObject]:
+def status_flags(troubles: Troubles) -> Data:
+    return u32(sum({flag for flag, is_raised in troubles if is_raised()}))
+
+
+def concentrator_objects(statistics: Statistics, clock: Clock, troubles: Troubles) -> list[CosemObject]:
     def counter(name: str) -> Data:
         return u64(getattr(statistics, name))
 
     counters = {index: Attribute(partial(counter, field.name)) for index, field in enumerate(fields(statistics), 2)}
-    flags = Attribute(lambda: u32(sum({flag for flag, is_raised in troubles if is_raised()})))
+    flags = Attribute(partial(status_flags, troubles))
     return [
         CosemObject(ClassId.REGISTER, numbers.STATUS_FLAGS, {2: flags, 3: constant(ScalerUnit.of("").to_data())}),
         CosemObject(OwnClass.STATISTICS, numbers.STATISTICS, counters),

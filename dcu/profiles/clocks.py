@@ -37,7 +37,15 @@ _SAVE_INTERVAL = 12 * 3600
 
 
 class ClockKeeper:
-    def __init__(self, settings: ClockSettings, registry: Registry, events: EventLog, clock: Clock) -> None:
+    def __init__(
+        self,
+        settings: ClockSettings,
+        registry: Registry,
+        events: EventLog,
+        clock: Clock,
+        is_synchronised: Callable[[], bool],
+    ) -> None:
+        self._is_synchronised = is_synchronised
         self._settings = settings
         self._registry = registry
         self._events = events
@@ -47,7 +55,7 @@ class ClockKeeper:
     @property
     def time_is_valid(self) -> bool:
         trust = self._settings.trust
-        return trust == "always" or (trust == "synchronised" and self._clock.is_synchronised())
+        return trust == "always" or (trust == "synchronised" and self._is_synchronised())
 
     def note(self, meter: Meter, reading: ClockReading | None) -> None:
         record, now = meter.record, int(self._clock.now())

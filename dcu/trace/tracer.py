@@ -1,10 +1,12 @@
-"""Keeps the latest traffic, masked, for as long as somebody keeps asking for it."""
+"""Keeps the latest traffic, masked, for as long as somebody keeps asking for it, and logs it on request."""
 
 import asyncio
 import contextlib
 import hashlib
+import logging
 import math
 from collections import defaultdict, deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 from dcu.clock import Clock
@@ -14,10 +16,14 @@ from dcu.trace.masking import Masker
 from plc.g3 import ipv6
 from plc.modem import Datagram, Traffic
 
+log = logging.getLogger(__name__)
+log.setLevel(logging.INFO)  # whoever turns the packet log on wants it, whatever log_level says
+
 BROADCAST = "broadcast"
 
 _KEPT = 4096
 _LONGEST = 60_000  # what a UDP packet can hold
+_LONGEST_LOGGED = 2048
 _LINGER = 10.0
 _WAIT = 1.0
 _PREFIX = bytes.fromhex("fd00000000000000")
@@ -46,16 +52,23 @@ class Tracer:
         self._news = asyncio.Event()
         self._wanted_until = -math.inf
         self._number = 0
+        self.is_logged: Callable[[], bool] = lambda: False
 
     def tap(self, traffic: Traffic) -> None:
         self.note(traffic.mac.hex(":") if traffic.mac else BROADCAST, traffic.uplink, traffic.datagram, traffic.packet)
 
     def note(self, location: str, uplink: bool, datagram: Datagram, packet: bytes | None = None) -> None:
-        if self._loop.time() > self._wanted_until:
+        is_traced, is_logged = self._loop.time() <= self._wanted_until, self.is_logged()
+        if not is_traced:
             self._records.clear()
+        if not (is_traced or is_logged):
             self._maskers.clear()
             return
         raw = self._maskers[location].mask(datagram.payload, uplink=uplink)
+        if is_logged:
+            log.info("%s %s: %s", "received from" if uplink else "sent to", location, raw[:_LONGEST_LOGGED].hex())
+        if not is_traced:
+            return
         masked = datagram._replace(payload=raw[:_LONGEST])
         if packet is None or masked != datagram:
             packet = _packet(location, uplink, masked, packet)

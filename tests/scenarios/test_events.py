@@ -1,4 +1,4 @@
-"""ZDA01 to 03, 06, 10, 12 and 13."""
+"""ZDA01 to 03, 05, 06 and 10 to 13."""
 
 import asyncio
 
@@ -7,9 +7,12 @@ import pytest
 from dcu.dlms import apdu, axdr
 from dcu.dlms.data import boolean, i8, i32, octets, structure, u8, u32, u64
 from dcu.dlms.services import Selection
+from tests.support import host
 from tests.support.collection import own_rows
 from tests.support.hes import CLOCK, plain
 from tests.support.security import CONNECTION, EVENTS, Event, ciphered, events, notified, notified_events, subscriber
+
+cabinet = host.cabinet
 
 
 async def whole_list(hes):
@@ -65,6 +68,22 @@ async def test_zda03_a_connection_is_recorded(site):
     assert [(e.device_id, e.reason, e.status, e.comment) for e in new] == [(0, CONNECTION, 1, b"127.0.0.1")]
 
 
+async def open_and_close_the_covers(cabinet):
+    for cover, is_open in (("bottom", True), ("top", True), ("top", False), ("bottom", False)):
+        await cabinet.contacts.set(cover, is_open)
+    return [(0, 176, 1, b"bottom"), (0, 176, 1, b"top"), (0, 176, 0, b"top"), (0, 176, 0, b"bottom")]
+
+
+@pytest.mark.parametrize("plc", ["prime"])
+async def test_zda05_tampering_is_recorded(site, cabinet):
+    hes = await host.start(site, cabinet)
+    last = (await whole_list(hes))[-1].seq
+
+    expected = await open_and_close_the_covers(cabinet)
+
+    assert [(e.device_id, e.reason, e.status, e.comment) for e in await events(hes, after=last)] == expected
+
+
 async def test_zda06_filtering(site):
     """Reason 2 is given to the meters' alarms here, so that step 6 has something to find."""
 
@@ -101,6 +120,18 @@ async def test_zda10_connections_are_notified(site):
     told = notified_events(hes)
     assert [(e.device_id, e.reason, e.status, e.comment) for e in told] == [(0, 160, n, b"127.0.0.1") for n in (1, 0)]
     assert told == (await whole_list(hes))[-2:]
+
+
+@pytest.mark.parametrize("plc", ["prime"])
+async def test_zda11_tampering_is_notified(site, cabinet):
+    await host.start(site, cabinet)
+    hes = await subscriber(site)
+
+    expected = await open_and_close_the_covers(cabinet)
+
+    told = notified_events(hes)
+    assert [(e.device_id, e.reason, e.status, e.comment) for e in told] == expected
+    assert told == (await whole_list(hes))[-4:]
 
 
 @pytest.mark.parametrize("secured", [0, 1], ids=["zda12", "zda13"])

@@ -13,12 +13,13 @@ from tests.support import tls
 from tests.support.security import incidents
 
 ORIGIN, COMMON_NAME, GROUP = (f"1/0-100:32.1.{number}*255/2" for number in range(3))
+NTP_LIST = "40100/0-100:0.0.4*255/2"
 
 
 @pytest.fixture
 async def sniffer(site):
     """Gives its address, and what has passed it."""
-    await tls.start(site)
+    await tls.start(site, extra='[host]\nmode = "sandbox"\nntp_servers = ["192.0.2.1"]')
     seen, pumps = bytearray(), []
 
     async def pump(reader, writer):
@@ -76,6 +77,7 @@ async def test_dcsap53_the_read_only_group(site, sniffer, name):
     assert b"SAG2030000001" not in seen
     assert [await hes.read(0, target) for target in (ORIGIN, COMMON_NAME, GROUP)] == [2, name.encode(), 3]
 
-    before = await hes.get(0, "40100/0-100:0.0.4*255/2")
-    assert (await hes.set(0, "40100/0-100:0.0.4*255/2", array([octets("127.0.0.1")]))).codes == [3]
-    assert (await hes.get(0, "40100/0-100:0.0.4*255/2")).payload == before.payload
+    servers = array([octets("192.0.2.2")])
+    assert (await hes.set(0, NTP_LIST, servers)).codes == [3]
+    assert await hes.read(0, NTP_LIST) == [b"192.0.2.1"]
+    assert (await (await tls.connect(site)).set(0, NTP_LIST, servers)).codes == [0]

@@ -6,10 +6,12 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from dcu import __version__
 from dcu.cli.core import Core, user_name
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.dlms.cosem import CosemObject
+from dcu.host.parts import Host
 from dcu.host.sandbox import Sandbox
 from dcu.host.system import Helper
 from dcu.line.network import Network
@@ -31,6 +33,10 @@ class Assembly:
     """None unless the configuration lets the daemon touch the machine, or a sandbox."""
     sandbox: Sandbox | None = None
     """What the helper's verbs act on, if that is not the machine."""
+    host: Host | None = None
+    """Time, network, services and inputs. Set last, so it is for use at run time and not while wiring."""
+    version: str = __version__
+    """The one that is shown. A sandbox that has been updated shows another than the one that runs."""
     failed: asyncio.Event = field(default_factory=asyncio.Event)
     restart: asyncio.Event = field(default_factory=asyncio.Event)
     troubles: list[tuple[StatusFlag, Callable[[], bool]]] = field(default_factory=list)

@@ -27,7 +27,7 @@ def test_what_the_demo_suggests_works(tmp_path):
         present(process.port_when_ready(), 3)
         eventually(lambda: "Ctrl-C" in process.output)
         suggestions = [shlex.split(line) for line in process.output.splitlines() if line.startswith("  ")]
-        assert len(suggestions) == 10
+        assert len(suggestions) == 12
         for _, *arguments in suggestions[:-1]:
             result = run(*arguments)
             assert (result.returncode, result.stderr) == (0, "")

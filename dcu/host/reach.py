@@ -1,0 +1,23 @@
+"""What the host's services need to know of the servers through which people reach the concentrator."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple, Protocol
+
+
+class Contact(NamedTuple):
+    """Somebody who has sent a request, and is known to have received what we sent at `time`."""
+
+    peer: str
+    own_address: str
+    time: float
+    """By the event loop's clock."""
+
+
+class Doors(Protocol):
+    def contacts(self) -> Iterable[Contact]: ...
+
+    async def deliver_replies(self) -> None:
+        """Waits, but not for ever, until the replies to the requests under way have arrived."""
+
+    async def offer(self, services: Collection[str]) -> None:
+        """Opens these ports, and closes the others with their sessions. Raises Refused."""

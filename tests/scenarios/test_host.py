@@ -1,0 +1,197 @@
+"""DCSAP18, 19, 23 to 27 and 35 to 38, on the sandbox. tests/system has chronyd, networkd and sshd themselves."""
+
+import asyncio
+
+import pytest
+
+from dcu import __version__
+from dcu.dlms.data import Type, boolean, octets, u32
+from tests.support import host
+from tests.support.collection import STATUS, unix
+from tests.support.hes import CLOCK, ENERGY, NAME, plain
+from tests.support.host import DEBUG, LAN, NTP, RUN, SERVICES, WAN, application, lines, read, told, write
+from tests.support.security import events
+
+cabinet = host.cabinet
+one_modem = pytest.mark.parametrize("plc", ["prime"])
+
+STATIC = "static 192.168.1.8 255.255.255.0 192.168.1.1"
+OS, ARRAY, STRUCTURE, BOOLEAN = Type.OCTETS, Type.ARRAY, Type.STRUCTURE, Type.BOOLEAN
+U8, U32, I32, U64 = Type.U8, Type.U32, Type.I32, Type.U64
+
+
+async def whole(hes, target):
+    """Attributes 2 to 4, in one request."""
+    entries, count, most = (await hes.get(0, *(f"{target}/{index}" for index in (2, 3, 4)))).values
+    assert entries.type == ARRAY and all(entry.type == OS for entry in entries.value)
+    assert count == u32(len(entries.value)) and most.type == U32 and most.value >= count.value
+    return [entry.decode() for entry in plain(entries)]
+
+
+async def test_dcsap18_the_debug_object(site, caplog):
+    [meter] = site.build(1)
+    hes = await site.start()
+    device_id = await hes.id_of(meter)
+    assert "sent to" not in caplog.text
+
+    assert (await hes.set(0, DEBUG, boolean(True))).codes == [0]
+
+    await hes.read(device_id, ENERGY)
+    mac = (await hes.extended())[meter.name].mac.hex(":")
+    assert f"sent to {mac}: {site.sent_to(meter)[-1].hex()}" in caplog.messages
+    assert f"received from {mac}: {site.sent_by(meter)[-1].hex()}" in caplog.messages
+
+
+@one_modem
+async def test_dcsap19_every_global_object(site, cabinet):
+    model = {
+        "40000/0-100:0.0.0": [ARRAY, U32, U32, STRUCTURE],
+        "40001/0-100:0.0.3": [ARRAY, U32, U32, STRUCTURE],
+        "40002/0-100:0.0.5": [U64] * 8,
+        "40101/0-100:0.0.1": [OS, OS, U32, I32, I32, U8],
+        "40103/0-100:0.0.2": [U32, OS, U32],
+        "40051/0-100:0.128.0": {112: U32, 113: BOOLEAN},
+        "3/0-100:0.100.0": [STRUCTURE, STRUCTURE],
+        "3/0-100:0.99.0": [U32, STRUCTURE],
+        "1/0-100:0.130.0": [BOOLEAN],
+        **{target.removesuffix("*255"): [ARRAY, U32, U32] for target in (NTP, SERVICES, WAN, LAN)},
+        **dict.fromkeys(["1/0-100:128.0.0", "1/0-100:128.0.1", "1/0-0:96.1.0", "1/0-0:42.0.0", "8/0-0:1.0.0"], (OS,)),
+    }
+    hes = await site.start(meters=0, extra=cabinet.configuration)
+
+    for target, types in model.items():
+        logical_name = bytes(map(int, target.split("/")[1].replace("-", ".").replace(":", ".").split("."))) + b"\xff"
+        assert (await hes.get(0, f"{target}/1")).value == octets(logical_name)
+        for index, kind in types.items() if isinstance(types, dict) else enumerate(types, 2):
+            assert (await hes.get(0, f"{target}/{index}")).value.type == kind, (target, index)
+
+
+@one_modem
+async def test_dcsap23_basic_information(site, cabinet):
+    hes = await site.start(meters=0, extra=cabinet.configuration)
+    await cabinet.contacts.set("top", True)
+
+    found = await application(hes)
+
+    assert found.time == int(site.clock.now())
+    assert found.status_flags == await hes.read(0, STATUS) == 4
+    assert found.version == await hes.read(0, "40101/0-100:0.0.1/2") == __version__.encode()
+    assert found.uptime == await hes.read(0, f"{RUN}/4") > 0
+    assert found.dev_id1 == await hes.read(0, "1/0-0:96.1.0/2") == (await hes.read(0, NAME))[3:] != b""
+    assert found.dev_id2 == await hes.read(0, "1/0-100:128.0.0/2") == b"LAB-0001"
+    assert found.version == await hes.read(0, "1/0-100:128.0.1/2")
+    assert found.plc_mac == site.daemon.modem.board.mac and any(found.plc_mac)
+    assert found.ntp_sync == (await told(hes, host.TIME_VALIDATION))[-1][0] == 1
+    assert unix(await hes.read(0, CLOCK)) == found.time
+
+
+@one_modem
+@pytest.mark.parametrize("mode", ["off", "sandbox"])
+async def test_dcsap24_restart(site, cabinet, mode):
+    """Also row 65 of the second utility's tests."""
+    hes = await host.start(site, cabinet, extra=f'[host]\nmode = "{mode}"')
+    count, began = (await hes.get(0, f"{RUN}/2", f"{RUN}/3")).values
+    assert (count.type, len(began.value)) == (U32, 12)
+
+    assert (await hes.action(0, f"{RUN}/1")).codes == [0]
+    await asyncio.wait_for(site.daemon.restart.wait(), 10)
+    await site.stop_daemon()
+    await hes.closed
+
+    hes = await host.start(site, cabinet, extra=f'[host]\nmode = "{mode}"')
+    assert await hes.read(0, f"{RUN}/2") == count.value + 1
+    assert [(event.device_id, event.time > unix(began.value)) for event in await events(hes, 1)] == [(0, True)]
+
+
+@one_modem
+@pytest.mark.parametrize("attribute", [1, 2])
+async def test_dcsap25_the_ntp_list_is_changed(site, cabinet, attribute):
+    hes = await host.start(site, cabinet)
+    modified = [*await whole(hes, NTP), "192.0.2.7"]
+
+    assert (await hes.set(0, f"{NTP}/{attribute}", lines(*modified))).codes == [0]
+
+    assert await whole(hes, NTP) == modified
+
+
+@one_modem
+async def test_dcsap26_the_limits_of_the_ntp_list(site, cabinet):
+    hes = await host.start(site, cabinet)
+    before = await read(hes, NTP)
+    assert before
+
+    assert await write(hes, NTP) == 12
+    assert await read(hes, NTP) == before
+
+    most = await hes.read(0, f"{NTP}/4")
+    assert most > 1
+    addresses = [f"192.0.2.{number + 1}" for number in range(most + 1)]
+    assert await write(hes, NTP, *addresses) == 12
+    assert await read(hes, NTP) == before
+
+    assert await write(hes, NTP, *addresses[:most]) == 0
+    assert await read(hes, NTP) == addresses[:most]
+
+
+@one_modem
+async def test_dcsap27_synchronise_now(site, cabinet):
+    cabinet.time_server.answers = False
+    hes = await host.start(site, cabinet)
+    await asyncio.sleep(30)
+    assert not (await application(hes)).ntp_sync
+
+    cabinet.time_server.answers = True
+    assert not (await application(hes)).ntp_sync
+
+    assert (await hes.action(0, f"{NTP}/1")).codes == [0]
+    await asyncio.sleep(10)
+    assert (await application(hes)).ntp_sync
+    assert await told(hes, host.TIME_VALIDATION) == [(1, "synchronised with 127.0.0.1")]
+
+
+@one_modem
+@pytest.mark.parametrize("service", ["web", "ssh"])
+async def test_dcsap35_services_off_and_on(site, cabinet, service):
+    hes = await host.start(site, cabinet)
+    original = await whole(hes, SERVICES)
+    assert original == ["web=1", "ssh=1", "dcsap=1", "dcsap_ssl=0"]
+
+    assert await write(hes, SERVICES, *(line.replace(f"{service}=1", f"{service} = 0") for line in original)) == 0
+    assert await read(hes, SERVICES) == [line.replace(f"{service}=1", f"{service}=0") for line in original]
+
+    assert await write(hes, SERVICES, *original) == 0
+    assert await read(hes, SERVICES) == original
+
+
+async def change_and_come_back(site, hes, port, setting):
+    assert await write(hes, port, setting) == 0
+    await hes.close()
+    await asyncio.sleep(10)
+    return await site.connect()
+
+
+@one_modem
+@pytest.mark.parametrize(("port", "name"), [(WAN, "WAN"), (LAN, "LAN")], ids=["dcsap36", "dcsap38"])
+async def test_a_static_address(site, cabinet, port, name):
+    hes = await host.start(site, cabinet)
+    [before] = await whole(hes, port)
+    assert before.startswith("static") and before != STATIC
+
+    hes = await change_and_come_back(site, hes, port, STATIC)
+
+    assert await whole(hes, port) == [STATIC]
+    await asyncio.sleep(1200)
+    hes = await host.restart(site, cabinet)
+    assert await whole(hes, port) == [STATIC]
+    assert await told(hes, host.NETWORK_EVENT) == [(1, f"{name}: {STATIC}")]
+
+
+@one_modem
+async def test_dcsap37_dhcp(site, cabinet):
+    hes = await host.start(site, cabinet)
+    assert (await whole(hes, WAN))[0].startswith("static")
+
+    hes = await change_and_come_back(site, hes, WAN, "dhcp")
+
+    assert await read(hes, WAN) == ["dhcp", "192.0.2.100 255.255.255.0 192.0.2.1"]
+    assert await told(hes, host.NETWORK_EVENT) == [(1, "WAN: dhcp")]
