@@ -220,15 +220,14 @@ class OwnUpdate:
 
     async def _follow(self) -> None:
         """Until the installer is through, or has stopped this daemon."""
-        loop, has_greeted = asyncio.get_running_loop(), False
+        loop = asyncio.get_running_loop()
         deadline = loop.time() + _INSTALLER_TIMEOUT
         while self._plant and (journal := self._journal()) and not self._tell(journal):
             if journal.step is Step.STAGED and loop.time() > deadline:
                 break
-            if journal.step is Step.TRIAL and not has_greeted:
+            if journal.step is Step.TRIAL:
                 with contextlib.suppress(Refused):
                     await self._plant.helper.call(update_verbs.GREET, journal.ticket)
-                    has_greeted = True
             await asyncio.sleep(_POLL_INTERVAL)
         if Status(self._record.status).is_running:
             self._end(Status.FAILED, "the installer does not run; see journalctl -u dcu-gateway-update")

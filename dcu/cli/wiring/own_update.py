@@ -20,7 +20,8 @@ from dcu.objects.firmware import firmware_object
 from dcu.objects.numbers import StatusFlag
 
 
-def wire(assembly: Assembly) -> None:
+def wire(assembly: Assembly) -> str:
+    """Gives the version that is installed, which in a sandbox need not be that of the code."""
     settings, helper, core = assembly.settings, assembly.helper, assembly.core
     version, plant = __version__, None
     if helper and (sandbox := assembly.sandbox):
@@ -37,6 +38,7 @@ def wire(assembly: Assembly) -> None:
     assembly.troubles.append((StatusFlag.UPDATE_RUNNING, lambda: update.is_running))
     assembly.own.append(lambda who: [firmware_object(numbers.FIRMWARE, update, who)])
     assembly.orders["bundle"] = partial(_carry_out, update)
+    return version
 
 
 async def _carry_out(update: OwnUpdate, request: list[Any], who: str) -> object:

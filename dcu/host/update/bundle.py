@@ -7,6 +7,7 @@ import contextlib
 import gzip
 import hashlib
 import json
+import logging
 import os
 import re
 import tarfile
@@ -21,6 +22,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from dcu.config import update
 from dcu.config.update import UpdateSettings
 from dcu.host.update import deb, signing, versions
+
+log = logging.getLogger(__name__)
 
 FORMAT = "dcu-gateway bundle 1"
 MANIFEST, SIGNATURE, PACKAGE = "manifest.json", "manifest.sig", "package.deb"
@@ -159,14 +162,16 @@ def _control(package: Path) -> deb.Control:
 
 def trusted_keys(files: Sequence[Path]) -> list[Ed25519PublicKey]:
     """A file that is no key is passed over while there are others, or it would bar every update. Raises Unproven."""
-    keys, problem = [], "see keys in the [update] section"
+    keys, problems = [], []
     for path in files:
         try:
             keys += signing.read_public(path)
         except ValueError as error:
-            problem = str(error)
+            problems.append(str(error))
     if not keys:
-        raise Unproven(f"no signing key is trusted: {problem}")
+        raise Unproven(f"no signing key is trusted: {problems[0] if problems else 'see keys in the [update] section'}")
+    for problem in problems:
+        log.warning("%s", problem)
     return keys
 
 

@@ -87,7 +87,9 @@ class Debian:
 
     def start(self) -> None:
         self._run("systemctl", "daemon-reload")
-        for command in (("reset-failed", _DAEMON, _HELPER), ("stop", _HELPER), ("restart", _HELPER_SOCKET)):
+        # The root helper may hold the timer that undoes a network change, so it must not wait for a caller.
+        renewal = ("stop", _HELPER), ("restart", _HELPER_SOCKET), ("start", _HELPER)
+        for command in (("reset-failed", _DAEMON, _HELPER), *renewal):
             with contextlib.suppress(Failed):  # the trial tells whether the root helper works
                 self._run("systemctl", *command)
         try:

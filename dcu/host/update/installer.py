@@ -4,6 +4,7 @@ This module and those that it imports run from a copy that the old version has s
 """
 
 import contextlib
+import itertools
 import logging
 import shutil
 from collections import Counter
@@ -19,7 +20,6 @@ log = logging.getLogger(__name__)
 CUT_OFF = "the update was cut off, as by a power failure"
 
 _SPARE = 16 * 1024 * 1024
-_POLL_INTERVAL = 1
 _GREETING_TIMEOUT = 120
 _ATTEMPTS = 5
 _RETRY_DELAY = 60
@@ -112,14 +112,17 @@ class Installer:
         if self.journal.step is not Step.TRIAL:
             return
         with self._or_give_up():
-            first, waited = self._machine.instance(), 0
-            while waited < self.journal.trial or not self._folder.greeting.exists():
-                if waited >= self.journal.trial + _GREETING_TIMEOUT:
-                    raise Failed(f"version {self.journal.version} does not reach its root helper")
-                yield _POLL_INTERVAL
-                waited += _POLL_INTERVAL
+            first, version, trial = self._machine.instance(), self.journal.version, self.journal.trial
+            for waited in itertools.count(1):
+                if waited == trial:  # an earlier greeting may be that of a daemon that has frozen since
+                    self._folder.greeting.unlink(missing_ok=True)
+                yield 1
                 if first is None or self._machine.instance() != first:
-                    raise Failed(f"version {self.journal.version} stopped within {waited} s of its start")
+                    raise Failed(f"version {version} stopped within {waited} s of its start")
+                if waited >= trial and self._folder.greeting.exists():
+                    break
+                if waited >= trial + _GREETING_TIMEOUT:
+                    raise Failed(f"version {version} hangs, or does not reach its root helper")
             self._note(Step.DONE)
 
     def give_up(self, cause: str) -> None:
@@ -157,7 +160,7 @@ class Installer:
             if _NO_WAY_BACK in self.journal.cause:
                 self._folder.installer.unlink(missing_ok=True)
             else:
-                shutil.rmtree(self._folder.work)
+                shutil.rmtree(self._folder.work, ignore_errors=True)
 
     def _check_space(self) -> None:
         """For the copy of the data, for putting it back, and for dpkg to hold two versions, each way."""

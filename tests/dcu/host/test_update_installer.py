@@ -77,8 +77,6 @@ class Board:
         if self.version != OLD and self.flaw in ("does not start", "prerm fails", "dpkg is broken"):
             raise Failed("the daemon did not start")
         self.pid = 2
-        if self.version == NEWER and self.flaw != "has no helper":
-            self.folder.greeting.touch()
 
     def instance(self):
         return self.pid and str(self.pid)
@@ -86,6 +84,8 @@ class Board:
     def sleep(self, seconds):
         self.tick()
         self.slept += seconds
+        if self.pid and self.flaw != "has no helper" and (self.flaw != "freezes" or self.slept == 1):
+            self.folder.greeting.touch()
         if self.slept == RULES.trial:
             self.pid = {"restarts": 3, "dies": None}.get(self.flaw, self.pid)
 
@@ -197,6 +197,7 @@ def test_a_second_cut_at_every_step_of_the_recovery(tmp_path):
         ("prerm fails", "did not start"),
         ("restarts", "stopped within 4 s"),
         ("dies", "stopped within 4 s"),
+        ("freezes", "hangs"),
         ("has no helper", "does not reach its root helper"),
     ],
 )
