@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dcu import __version__
 from dcu.cli.wiring.assembly import Assembly
 from dcu.control import Declined
 from dcu.firmware.download import LONGEST_URL
@@ -20,25 +19,24 @@ from dcu.objects.firmware import firmware_object
 from dcu.objects.numbers import StatusFlag
 
 
-def wire(assembly: Assembly) -> str:
-    """Gives the version that is installed, which in a sandbox need not be that of the code."""
+def wire(assembly: Assembly) -> None:
     settings, helper, core = assembly.settings, assembly.helper, assembly.core
-    version, plant = __version__, None
+    plant = None
     if helper and (sandbox := assembly.sandbox):
         rehearsal = Rehearsal(sandbox.root, settings.state_dir, settings.update, assembly.restart.set)
-        version, plant = rehearsal.version, Plant(Folder(sandbox.root), helper, rehearsal.hand_over)
+        assembly.version = rehearsal.version
+        plant = Plant(Folder(sandbox.root), helper, rehearsal.hand_over)
         earlier = assembly.stack.pop_all()  # the database must be closed before its files are copied
         assembly.stack.callback(rehearsal.while_stopped)
         assembly.stack.push_async_exit(earlier)
         assembly.keep_running(rehearsal.run())
     elif helper:
         plant = Plant(Folder(Path("/")), helper, partial(helper.call, update_verbs.INSTALL))
-    update = OwnUpdate(settings, version, plant, core.database, core.events, assembly.clock)
+    update = OwnUpdate(settings, assembly.version, plant, core.database, core.events, assembly.clock)
     assembly.stack.push_async_callback(update.close)
     assembly.troubles.append((StatusFlag.UPDATE_RUNNING, lambda: update.is_running))
     assembly.own.append(lambda who: [firmware_object(numbers.FIRMWARE, update, who)])
     assembly.orders["bundle"] = partial(_carry_out, update)
-    return version
 
 
 async def _carry_out(update: OwnUpdate, request: list[Any], who: str) -> object:

@@ -169,7 +169,8 @@ def trusted_keys(files: Sequence[Path]) -> list[Ed25519PublicKey]:
         except ValueError as error:
             problems.append(str(error))
     if not keys:
-        raise Unproven(f"no signing key is trusted: {problems[0] if problems else 'see keys in the [update] section'}")
+        advice = "put a .pub in the folder that update.keys names, by default update-keys beside the configuration"
+        raise Unproven(f"no signing key is trusted: {problems[0] if problems else advice}")
     for problem in problems:
         log.warning("%s", problem)
     return keys

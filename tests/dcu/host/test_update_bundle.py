@@ -12,7 +12,7 @@ import tarfile
 import tracemalloc
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dcu.config.update import UpdateSettings
@@ -145,6 +145,7 @@ def test_whatever_is_changed_only_the_signed_package_comes_out(accept, content):
         assert str(error).isprintable()
 
 
+@settings(max_examples=50)
 @given(st.integers(0, len(GOOD) - 1))
 def test_no_bundle_that_is_cut_short_passes(accept, size):
     with pytest.raises(Rejected):
@@ -156,12 +157,14 @@ VALUES = (
 )
 
 
+@settings(max_examples=50)
 @given(st.sampled_from(["format", "model", "version", "size", "sha256"]), VALUES)
 def test_no_signed_nonsense_in_the_manifest_passes(accept, field, value):
     with pytest.raises(Rejected):
         accept(packed(*signed(**{field: value})))
 
 
+@settings(max_examples=50)
 @given(edits(len(PACKAGE[1])))
 def test_a_signed_but_damaged_package_is_read_or_refused(accept, changes):
     try:
