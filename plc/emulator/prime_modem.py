@@ -10,6 +10,8 @@ from plc import usi
 from plc.emulator.line import PowerLine
 from plc.emulator.prime_firmware import REBUILT_NODES, Attributes, Firmware
 from plc.emulator.prime_network import Member, Subnetwork
+from plc.emulator.prime_node import NodeModems
+from plc.emulator.prime_upgrade import UpgradeDesk
 from plc.emulator.pty import Cable
 from plc.emulator.receiver import Receiver
 from plc.modem import Datagram
@@ -48,12 +50,15 @@ class PrimeEmulator:
         max_nodes: int = REBUILT_NODES,
         mac: bytes = bytes.fromhex("020000fffe01"),
         firmware: Firmware | None = None,
+        versions: Path | None = None,
     ) -> None:
-        """A `mac` of zeros is a new board."""
+        """A `mac` of zeros is a new board. The file `versions` keeps what the nodes' modems were upgraded to."""
         self._line = line
         self.cable = Cable(port, line.timing.baud, self._on_bytes)
         self.attributes = Attributes(firmware or Firmware(), max_nodes, mac)
         self.network = Subnetwork(line, self.attributes, self._emit)
+        self.nodes = NodeModems(self.network, versions)
+        self.upgrades = self._new_desk()
         self.dropped_requests = 0
         """Requests that came before the one ahead of them was taken."""
         self._tasks: set[asyncio.Task[None]] = set()
@@ -68,6 +73,7 @@ class PrimeEmulator:
         self._queued = self._sending = self._asking_phase = False
         self.network.stop()
         self.attributes.reset()
+        self.upgrades = self._new_desk()
         for task in self._tasks:
             task.cancel()
 
@@ -83,10 +89,14 @@ class PrimeEmulator:
     def send_up(self, member: Member, datagram: Datagram) -> None:
         self._spawn(self._uplink(member, [datagram]))
 
-    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+    def _new_desk(self) -> UpgradeDesk:
+        return UpgradeDesk(self._line, self.network, self.nodes, self._emit, self._spawn)
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        return task
 
     async def _boot(self) -> None:
         self.cable.write(_BOOT_CHATTER)
@@ -166,6 +176,8 @@ class PrimeEmulator:
             case m.DataRequest():
                 self._sending = True
                 self._spawn(self._downlink(request))
+            case m.Message():
+                self.upgrades.serve(request)
 
     def _count_beacons(self) -> None:
         beacons = int((asyncio.get_running_loop().time() - self._last_beacon) / _MAC_FRAME)
@@ -180,6 +192,8 @@ class PrimeEmulator:
                 records = self.network.connected_records()
             case Pib.LINK_QUALITY if self.attributes.firmware.is_1_4:
                 records = self.network.link_records()
+            case Pib.UPGRADING_NODES:
+                records = self.upgrades.records()
             case Pib.WHITELIST:
                 records = sorted(self.attributes.whitelist)
             case _:

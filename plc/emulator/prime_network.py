@@ -51,6 +51,7 @@ class Subnetwork:
         self._timers: dict[bytes, asyncio.TimerHandle] = {}
         self.members: dict[bytes, Member] = {}
         self.connected: dict[int, Member] = {}
+        self._mute: set[bytes] = set()
 
     def start(self) -> None:
         self._running = True
@@ -76,6 +77,14 @@ class Subnetwork:
             self._register_later(station)
         elif member:
             self._cut_off(member)
+
+    def node_restarted(self, mac: bytes, works: bool) -> None:
+        """Its modem has started with other firmware, and registers again if that works."""
+        (self._mute.discard if works else self._mute.add)(mac)
+        if member := self.members.get(mac):
+            self._cut_off(member)
+        if works and (station := self._line.stations[mac]).powered:
+            self._register_later(station)
 
     def channel_changed(self) -> None:
         """Nobody tells the nodes. They search the channels once they miss the base node."""
@@ -155,7 +164,7 @@ class Subnetwork:
         if stale := self.members.get(station.mac):
             self.unregister(stale)
             return
-        if not station.powered:
+        if not station.powered or station.mac in self._mute:
             return
         if not self._accepts(station):
             self._later(station, _RETRY_DELAY, lambda: self._register(station))

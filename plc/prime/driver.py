@@ -18,6 +18,7 @@ from plc.prime.options import PrimeOptions
 from plc.prime.survey import read_counters
 from plc.prime.tables import Tables
 from plc.prime.tuner import Tuner
+from plc.prime.upgrade import Upgrader
 from plc.serial_port import PortError
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,7 @@ class PrimeModem(Modem):
         self._contact: Contact | None = None
         self._configuring: list[asyncio.Future[bool]] = []
         self._up = self._doubted = False
+        self.upgrader = Upgrader(self._dialogue)
         self.board: Board | None = None
         """As it was last seen."""
         self.problems: dict[str, str] = {}
@@ -191,6 +193,7 @@ class PrimeModem(Modem):
 
     async def _set_up(self, contact: Contact) -> Tables:
         if not contact.started or self.board is None:
+            self.upgrader.may_have_rebooted()
             self.board = await bring_up(self._dialogue, self._mac)
             address = self.board.mac.hex(":") if self.board.mac else "unknown"
             log.info("PRIME modem on %s: firmware %a, address %s", self._port, self.board.version, address)
@@ -229,6 +232,7 @@ class PrimeModem(Modem):
     def _on_message(self, message: Message) -> None:
         if self._contact:
             self._contact.on_message(message)
+        self.upgrader.on_message(message)
 
     def _on_damage(self) -> None:
         self.dropped += 1

@@ -223,6 +223,20 @@ class PhaseResponse(Message, command=0x5A, layout="mac u32 u32"):
 # The upgrade of the nodes' modem firmware
 
 
+class UpgradeClearTargets(Message, command=0x3D, layout=""):
+    pass
+
+
+class UpgradeTarget(Message, command=0x3E, layout="mac"):
+    mac: bytes
+
+
+class UpgradeIdentity(Message, command=0x3F, layout="short short short"):
+    vendor: bytes
+    model: bytes
+    version: bytes
+
+
 class UpgradeOptions(Message, command=0x40, layout="u8 u8 u8 u32 u32"):
     arq: int
     page_size: int
@@ -231,9 +245,45 @@ class UpgradeOptions(Message, command=0x40, layout="u8 u8 u8 u32 u32"):
     safety_timer: int
 
 
+class UpgradeFile(Message, command=0x41, layout="u16 u32 u16 u32"):
+    frames: int
+    size: int
+    frame_size: int
+    crc: int
+
+
 class UpgradeData(Message, command=0x42, layout="u16 long"):
     number: int
     data: bytes = field(repr=False)
+
+
+class UpgradeCheck(Message, command=0x43, layout=""):
+    pass
+
+
+class UpgradeAbort(Message, command=0x44, layout="mac"):
+    mac: bytes
+
+
+class UpgradeEnable(Message, command=0x45, layout="u8"):
+    enable: int
+
+
+class UpgradeMatch(Message, command=0x46, layout="u8"):
+    rule: int
+
+
+class UpgradeGetVersion(Message, command=0x47, layout="mac"):
+    mac: bytes
+
+
+class UpgradeGetState(Message, command=0x48, layout="mac"):
+    mac: bytes
+
+
+class UpgradeSignature(Message, command=0x4E, layout="u8 u16"):
+    algorithm: int
+    length: int
 
 
 class UpgradeAck(Message, command=0x49, layout="u8 u8 | u16"):
@@ -245,6 +295,15 @@ class UpgradeAck(Message, command=0x49, layout="u8 u8 | u16"):
 class UpgradeStatus(Message, command=0x4A, layout="u8 u16 mac"):
     state: int
     pages: int
+    mac: bytes
+
+
+class UpgradeError(Message, command=0x4B, layout="u8 mac"):
+    code: int
+    mac: bytes
+
+
+class UpgradeRemoved(Message, command=0x4D, layout="mac"):
     mac: bytes
 
 

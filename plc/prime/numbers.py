@@ -13,6 +13,13 @@ CHANNELS = range(1, 9)
 SECURITY_PROFILES = range(3)
 MAC_SIZE = 6
 KEY_SIZE = 16
+ALL_NODES = b"\xff" * MAC_SIZE
+LARGEST_IMAGE = 384 * 1024
+LONGEST_IDENTITY = 32
+"""Of an image's vendor, model or version."""
+PAGE_SIZES = (32, 64, 128, 192)
+"""Their codes count from 1; with 0 the base node chooses."""
+MATCH_VENDOR, MATCH_MODEL = 0x02, 0x04
 
 
 class Pib(IntEnum):
@@ -32,6 +39,7 @@ class Pib(IntEnum):
     WHITELIST = 0x8150
     WHITELIST_ENABLED = 0x8151
     CONNECTED_NODES = 0x8250
+    UPGRADING_NODES = 0x8350
 
 
 class PhyPib(IntEnum):
@@ -99,3 +107,65 @@ class Event(IntEnum):
     REBOOT = 5
     NO_KEY = 6
     NOT_WHITELISTED = 7
+
+
+class Signature(IntEnum):
+    NONE = 0
+    RSA_3072 = 1
+    ECDSA_256 = 2
+
+
+class UpgradeCode(IntEnum):
+    """In the acknowledgement of a request."""
+
+    OK = 0
+    ERROR = 1
+    BAD_MAC = 2
+    BAD_MODEL = 3
+    BAD_CRC = 4
+    BAD_DATA = 5
+    BAD_FILE_CRC = 6
+    CHECKING = 7
+    RUNNING = 8
+
+
+class UpgradeState(IntEnum):
+    IDLE = 0
+    RECEIVING = 1
+    COMPLETE = 2
+    COUNTDOWN = 3
+    ON_TRIAL = 4
+    """PRIME's "upgrade": the node runs the new image, and goes back to the former unless the base node confirms it."""
+    EXCEPTION = 5
+    UNKNOWN = 0x7F
+    ENDED = 0x80
+    """Of ALL_NODES, when the base node has finished."""
+
+
+class UpgradeException(IntEnum):
+    """What a status in the state EXCEPTION has in place of its pages."""
+
+    GENERAL = 0
+    PROTOCOL = 1
+    BAD_CRC = 2
+    BAD_IMAGE = 3
+    BAD_SIGNATURE = 4
+    NOT_CONFIRMED = 5
+
+
+class UpgradeFault(IntEnum):
+    """In an error indication. 1 to 5 say that the node was in the wrong state; 0 and those from 18 are no faults."""
+
+    OTHER_VERSION = 6
+    REVERTED_AT_START = 7
+    REVERTED = 8
+    NO_MORE_RETRIES = 9
+    UNICAST_TIMEOUT = 10
+    NO_CONFIRMATION = 11
+    REVERTED_FOR_CRC = 12
+    NO_RESTART = 13
+    BAD_BITMAP = 14
+    BAD_LIST = 15
+    OTHER_VENDOR = 16
+    OTHER_MODEL = 17
+    ALREADY_UPGRADED = 18

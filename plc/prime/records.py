@@ -8,6 +8,7 @@ from plc.prime.messages import MessageError
 _REGISTERED = struct.Struct(">6sHBBBBBB")
 _CONNECTED = struct.Struct(">H16sB6s")
 _LINK = struct.Struct(">HBBBBBBH")
+_UPGRADING = struct.Struct(">BI6s")
 _LISTED = struct.Struct("6s")  # provisional: the whitelist's records are not documented
 
 
@@ -75,3 +76,16 @@ class Link(NamedTuple):
     @classmethod
     def decode_all(cls, raw: bytes) -> list["Link"]:
         return [cls._make(record) for record in _records(_LINK, raw)]
+
+
+class UpgradingNode(NamedTuple):
+    state: int
+    pages: int
+    mac: bytes
+
+    def encode(self) -> bytes:
+        return _UPGRADING.pack(*self)
+
+    @classmethod
+    def decode_all(cls, raw: bytes) -> list["UpgradingNode"]:
+        return [cls._make(record) for record in _records(_UPGRADING, raw)]
