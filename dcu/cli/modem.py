@@ -4,6 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
+from dcu.cli import modem_upgrade
 from dcu.cli.common import CommandError, Commands, Exit, whole_number
 from dcu.config.links import MODEM_BAUD
 from plc.g3 import probe as g3
@@ -27,7 +28,8 @@ _ADVICE = {
 
 
 def register(commands: Commands) -> None:
-    verbs = commands.add_parser("modem", help="look at a modem").add_subparsers(required=True, metavar="VERB")
+    modem = commands.add_parser("modem", help="look at a modem, or upgrade those of the meters")
+    verbs = modem.add_subparsers(required=True, metavar="VERB")
     summary = "tell what answers on a serial port; it changes nothing, and the daemon must not be running"
     probe = verbs.add_parser("probe", help=summary, description=summary)
     probe.add_argument("port", metavar="PORT", help="such as /dev/ttyS1")
@@ -35,6 +37,7 @@ def register(commands: Commands) -> None:
     probe.add_argument("--scan", action="store_true", help="also try other speeds, which takes minutes")
     probe.add_argument("--json", action="store_true")
     probe.set_defaults(run=_probe)
+    modem_upgrade.register(verbs)
 
 
 async def find(port: str, speeds: list[int]) -> dict[str, str] | None:

@@ -1,0 +1,271 @@
+"""dcu modem upgrade, versions and lab-image: the firmware of the meters' PRIME modems."""
+
+import argparse
+import asyncio
+import base64
+import json
+import sys
+import tempfile
+from collections import Counter
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from dcu import control
+from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, whole_number
+from dcu.config import settings
+from dcu.config.settings import Settings
+from dcu.files import read_at_most, write_whole
+from dcu.firmware.download import download, shown
+from dcu.firmware.status import UpdateFailed
+from dcu.line.upgrade_job import RESTART_DELAYS, SAFETY_TIMERS, SIGNATURE_SIZES, NotAccepted, Order, Outcome
+from plc.emulator import prime_image
+from plc.emulator.prime_node import AS_DELIVERED
+from plc.prime.numbers import LARGEST_IMAGE, LONGEST_IDENTITY, PAGE_SIZES, Signature
+from plc.prime.upgrade import Delivery, Identity
+
+_SIGNATURES = {"rsa-3072": Signature.RSA_3072, "ecdsa-256": Signature.ECDSA_256}
+_METER = "a meter's name, id or MAC address"
+_WATCH_INTERVAL = 1.0
+_RESTART_PATIENCE = 120
+_BAR = 20
+
+
+def register(verbs: Commands) -> None:
+    def add(to: Commands, name: str, summary: str) -> argparse.ArgumentParser:
+        return to.add_parser(name, help=summary, description=summary)
+
+    upgrade = add(verbs, "upgrade", "upgrade the firmware of the meters' PRIME modems")
+    steps = upgrade.add_subparsers(required=True, metavar="VERB")
+    start = add(steps, "start", "give the base node an image for some meters, or for all")
+    _start_options(start)
+    status = add(steps, "status", "show how far each modem has come")
+    abort = add(steps, "abort", "end the upgrade for some meters, or for all")
+    versions = add(verbs, "versions", "ask the meters' PRIME modems for vendor, model and version; this takes air time")
+    for parser, run in ((start, _start), (status, _status), (abort, _abort), (versions, _versions)):
+        parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the running daemon's")
+        parser.add_argument("--json", action="store_true")
+        parser.set_defaults(run=run)
+    for parser in (start, abort, versions):
+        # With "*", Python 3.11 takes no meters that come after an option.
+        parser.add_argument("meters", nargs="+", default=[], metavar="METER", help=_METER).required = False
+    for parser in (start, abort):
+        parser.add_argument("--all", action="store_true", help="every meter on the power line")
+    for parser in (start, status):
+        parser.add_argument("--watch", action="store_true", help="follow it to its end; Ctrl-C leaves it running")
+
+    image = add(verbs, "lab-image", "make an image for the modems of dcu demo's meters")
+    image.add_argument("file", type=Path, metavar="FILE")
+    image.add_argument("--version", type=_label, required=True)
+    image.add_argument("--vendor", type=_label, default=AS_DELIVERED.vendor.decode(), help="(%(default)s)")
+    image.add_argument("--model", type=_label, default=AS_DELIVERED.model.decode(), help="(%(default)s)")
+    sizes = whole_number(prime_image.SMALLEST, LARGEST_IMAGE)
+    image.add_argument("--size", type=sizes, default=32768, metavar="BYTES", help="(%(default)s)")
+    image.add_argument(
+        "--signed", action="store_true", help=f"end it with {prime_image.SIGNATURE_SIZE} bytes of signature"
+    )
+    image.add_argument("--broken", action="store_true", help="a modem that runs it does not come back")
+    image.set_defaults(run=_lab_image)
+
+
+def _start_options(start: argparse.ArgumentParser) -> None:
+    usual = Delivery()
+    start.add_argument("source", metavar="IMAGE", help="a file, or an http:// or https:// address")
+    start.add_argument("--version", type=_label, required=True, help="what a modem reports once it runs the image")
+    start.add_argument("--vendor", type=_label, help="the image's; dcu modem versions shows the modems'")
+    start.add_argument("--model", type=_label, help="the image's; other models are left alone")
+    start.add_argument("--any-model", action="store_true", help="send it whatever the vendor and model")
+    start.add_argument("--unicast", action="store_true", help="send it to each modem in turn")
+    start.add_argument("--page-size", type=int, choices=PAGE_SIZES, default=usual.page_size, help="(%(default)s)")
+    for name, allowed, default, meaning in (
+        ("--restart-delay", RESTART_DELAYS, usual.restart_delay, "from having the image to restarting"),
+        ("--safety-timer", SAFETY_TIMERS, usual.safety_timer, "until a modem that is not reached goes back"),
+    ):
+        kind = whole_number(allowed[0], allowed[-1])
+        start.add_argument(name, type=kind, default=default, metavar="SECONDS", help=f"{meaning} (%(default)s)")
+    start.add_argument("--signature", choices=list(_SIGNATURES), help="the kind that the image ends with")
+    sizes = whole_number(SIGNATURE_SIZES[0], SIGNATURE_SIZES[-1])
+    start.add_argument("--signature-size", type=sizes, default=0, metavar="BYTES", help="as the image's maker says")
+
+
+@checked
+def _label(text: str) -> str:
+    if not (0 < len(text.strip()) <= LONGEST_IDENTITY and text.isascii() and text.strip().isprintable()):
+        raise ValueError(f"must be 1 to {LONGEST_IDENTITY} ASCII characters, not {text!a}")
+    return text.strip()
+
+
+async def _ask(config: Settings, *request: object) -> Any:
+    try:
+        answer = await control.call(config.state_dir / control.DAEMON_SOCKET, "modem", *request)
+    except control.NotRunning:
+        message = f"no daemon that you may reach is running in {config.state_dir}"
+        raise CommandError(message, Exit.NO_CONNECTION) from None
+    except control.Unanswered:
+        message = "the daemon did not answer; see dcu modem upgrade status for what it has done"
+        raise CommandError(message, Exit.NO_CONNECTION) from None
+    except control.Declined as error:
+        raise CommandError(str(error)) from None
+    if answer and "unknown" in answer:
+        raise CommandError(answer["unknown"], Exit.UNKNOWN_METER)
+    return answer
+
+
+def _chosen(options: argparse.Namespace) -> list[str] | None:
+    if bool(options.meters) == options.all:
+        raise CommandError("either name some meters, or give --all", Exit.USAGE)
+    return options.meters or None
+
+
+async def _fetch(source: str, config: Settings) -> tuple[bytes, str]:
+    """The image, and words for its source that hold no secret."""
+    try:
+        if "://" not in source:
+            return read_at_most(Path(source), LARGEST_IMAGE), str(Path(source).absolute())
+        with tempfile.TemporaryDirectory() as folder:
+            await download(source, file := Path(folder, "image"), LARGEST_IMAGE, config.firmware.ca, lambda *_: None)
+            return file.read_bytes(), shown(source)
+    except ValueError as error:
+        raise CommandError(f"{source}: {error}", Exit.USAGE) from None
+    except UpdateFailed as error:
+        raise CommandError(str(error)) from None
+
+
+async def _start(options: argparse.Namespace) -> None:
+    config, meters = settings.load(options.config), _chosen(options)
+    await _ask(config, "nodes", meters)  # before a download that would be in vain
+    if [bool(options.vendor), bool(options.model)] != [not options.any_model] * 2:
+        raise CommandError("either give the image's --vendor and --model, or --any-model", Exit.USAGE)
+    if bool(options.signature) != bool(options.signature_size):
+        raise CommandError("--signature and --signature-size go together", Exit.USAGE)
+    image, source = await _fetch(options.source, config)
+    delivery = Delivery(
+        options.page_size,
+        not options.unicast,
+        options.restart_delay,
+        options.safety_timer,
+        _SIGNATURES.get(options.signature, Signature.NONE),
+        options.signature_size,
+    )
+    order = Order(source, options.version, options.vendor or "", options.model or "", delivery)
+    try:
+        order.check(image)
+    except NotAccepted as error:
+        raise CommandError(str(error), Exit.USAGE) from None
+    status = await _ask(config, "start", asdict(order), base64.b64encode(image).decode(), meters)
+    if options.watch:
+        await _watch(config, status, options)
+    elif options.json:
+        print(json.dumps(status, indent=2))
+    else:
+        print(f"modems to upgrade: {len(status['nodes'])}. Follow them with: dcu modem upgrade status --watch")
+
+
+async def _status(options: argparse.Namespace) -> None:
+    config = settings.load(options.config)
+    status = await _ask(config, "status")
+    if status and options.watch:
+        await _watch(config, status, options)
+    elif options.json:
+        print(json.dumps(status, indent=2))
+    elif status:
+        _show(status)
+    else:
+        print("no upgrade of modems has been ordered")
+
+
+async def _watch(config: Settings, status: dict[str, Any], options: argparse.Namespace) -> None:
+    """A line for each change, and the table at the end; with --json, an object for each change."""
+    last = None
+    while True:
+        if (line := json.dumps(status) if options.json else _summary(status)) != last:
+            if options.json or status["running"]:
+                print(line if options.json else f"{datetime.now().astimezone():%T}  {line}", flush=True)
+            last = line
+        if not status["running"]:
+            break
+        status = await _next_status(config)
+    if not options.json:
+        _show(status)
+    if left := sum(node["state"] in (Outcome.FAILED, Outcome.ABORTED) for node in status["nodes"]):
+        raise CommandError(f"modems that were not upgraded: {left}")
+    if all(node["state"] == Outcome.SKIPPED for node in status["nodes"]):
+        raise CommandError("no modem is of that vendor and model; see dcu modem versions")
+
+
+async def _next_status(config: Settings) -> Any:
+    """The upgrade outlasts a restart of the daemon, and so does the watch."""
+    for _ in range(_RESTART_PATIENCE):
+        await asyncio.sleep(_WATCH_INTERVAL)
+        try:
+            return await _ask(config, "status")
+        except CommandError as error:
+            if (failure := error).code != Exit.NO_CONNECTION:
+                break
+    raise failure
+
+
+def _bar(percent: int) -> str:
+    return f"[{'#' * (percent * _BAR // 100):<{_BAR}}] {percent:>3} %"
+
+
+def _summary(status: dict[str, Any]) -> str:
+    states = Counter(node["state"] for node in status["nodes"])
+    counts = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
+    if not status["running"]:
+        return f"ended: {counts}"
+    shares = [100 if node["state"] in list(Outcome) else node["percent"] for node in status["nodes"]]
+    return f"{_bar(sum(shares) // len(shares))}  {status['activity'] or 'beginning'}: {counts}"
+
+
+def _show(status: dict[str, Any]) -> None:
+    began, source = datetime.fromtimestamp(status["began"]).astimezone(), status["source"]
+    source = source if source.isprintable() else ascii(source)
+    print(f"version {status['version']} from {source}, {status['size']} bytes, ordered {began:%F %T}")
+    print(_summary(status), end="\n\n")
+    rows = [
+        [
+            node["name"] or "-",
+            node["mac"],
+            node["version"] or "-",
+            node["state"],
+            _bar(node["percent"]),
+            node["note"] or "",
+        ]
+        for node in status["nodes"]
+    ]
+    print_table(("METER", "MAC", "VERSION", "STATE", "RECEIVED", "NOTE"), rows)
+    sys.stdout.flush()
+
+
+async def _abort(options: argparse.Namespace) -> None:
+    outcome = await _ask(settings.load(options.config), "abort", _chosen(options))
+    print(json.dumps(outcome) if options.json else f"modems whose upgrade is aborted: {outcome['aborted']}")
+
+
+async def _versions(options: argparse.Namespace) -> None:
+    config = settings.load(options.config)
+    nodes = (await _ask(config, "nodes", options.meters or None))["nodes"]
+    for number, node in enumerate(nodes, 1):
+        if sys.stderr.isatty():
+            print(f"asking {number} of {len(nodes)}", end="\r", file=sys.stderr, flush=True)
+        node.update(await _ask(config, "version", node["mac"]))
+    if options.json:
+        print(json.dumps(nodes, indent=2))
+        return
+    rows = [
+        [*(node[key] or "-" for key in ("name", "mac", "vendor", "model")), node["version"] or "(no answer)"]
+        for node in nodes
+    ]
+    print_table(("METER", "MAC", "VENDOR", "MODEL", "VERSION"), rows)
+
+
+async def _lab_image(options: argparse.Namespace) -> None:
+    identity = Identity(options.vendor.encode(), options.model.encode(), options.version.encode())
+    image = prime_image.make(prime_image.Contents(identity, not options.broken), options.size, signed=options.signed)
+    try:
+        write_whole(options.file, image)
+    except OSError as error:
+        raise CommandError(f"cannot write {options.file}: {error.strerror}") from None
+    print(f"{options.file}: {len(image)} bytes, version {options.version} for {options.model} of {options.vendor}")
