@@ -8,6 +8,8 @@ from collections.abc import Callable, Coroutine, Sequence
 from enum import IntEnum
 from typing import Any, TypeAlias, TypeVar
 
+from dcu.host.systemd import JournalHandler
+
 T = TypeVar("T")
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -60,7 +62,10 @@ def print_table(head: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
 
 
 def start_logging(level: str) -> None:
-    logging.basicConfig(level=level.upper(), format="%(asctime)s %(levelname)s %(message)s", datefmt="%F %T")
+    if JournalHandler.is_wanted():
+        logging.basicConfig(level=level.upper(), format="%(message)s", handlers=[JournalHandler()])
+    else:
+        logging.basicConfig(level=level.upper(), format="%(asctime)s %(levelname)s %(message)s", datefmt="%F %T")
 
 
 async def until_signalled(work: Coroutine[Any, Any, None]) -> None:
