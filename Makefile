@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-full test-system lint bench wheel clean
+.PHONY: demo test test-full test-system test-arm64 lint bench wheel deb clean
 
 demo: .venv/.product
 	$(BIN)/dcu demo $(ARGS)
@@ -16,6 +16,9 @@ test-full: .venv/.tools
 test-system: .venv/.tools
 	$(PYTEST) -m system tests/system $(ARGS)
 
+test-arm64: .venv/.tools
+	$(BIN)/python -m tests.system.arm64 $(ARGS)
+
 lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -27,6 +30,9 @@ bench: .venv/.tools
 
 wheel: .venv/.product
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+
+deb:
+	$(PYTHON) packaging/build_deb.py $(if $(VERSION),--version '$(VERSION)')
 
 clean:
 	rm -rf .venv dist

@@ -40,7 +40,7 @@ def bootstrap_command(packages, target, *options):
 def root_with(packages):
     """The essential packages, apt, and these with what they depend on. Never write to it."""
     packages = sorted(set(packages))
-    architecture = output("dpkg", "--print-architecture").strip()
+    architecture = os.environ.get("DCU_TEST_ARCHITECTURE") or output("dpkg", "--print-architecture").strip()
     root = CACHE / f"bookworm-{architecture}-{hashlib.sha256(' '.join(packages).encode()).hexdigest()[:12]}"
     CACHE.mkdir(parents=True, exist_ok=True)
     with root.with_suffix(".lock").open("w") as lock:
@@ -49,6 +49,7 @@ def root_with(packages):
             unfinished = root.with_suffix(".unfinished")
             shutil.rmtree(unfinished, ignore_errors=True)
             apart = ("unshare", "--mount", "--uts", "--ipc", "--pid", "--kill-child", "--mount-proc", *HARMLESS)
-            output(*apart, *bootstrap_command(packages, unfinished), stdin=subprocess.DEVNULL)
+            options = f"--architectures={architecture}", "--skip=check/qemu"
+            output(*apart, *bootstrap_command(packages, unfinished, *options), stdin=subprocess.DEVNULL)
             unfinished.rename(root)
     return root

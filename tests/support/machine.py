@@ -47,7 +47,9 @@ mount -t sysfs -o ro sysfs sys
 [ "$1" = sh ] || mount -t cgroup2 cgroup2 sys/fs/cgroup
 mount -t tmpfs -o mode=755 tmpfs run
 mount -t tmpfs -o mode=755 tmpfs dev
-for name in null zero full random urandom tty; do cp -a /dev/$name dev/; done
+for name in null zero full random urandom tty; do
+    cp -a /dev/$name dev/ || {{ touch dev/$name; mount --bind -o ro /dev/$name dev/$name; }}  # in a user namespace
+done
 mkdir dev/pts dev/shm
 mount -t devpts -o newinstance,ptmxmode=666,mode=620,gid=5 devpts dev/pts
 mount -t tmpfs tmpfs dev/shm

@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from tests.support.appliance import Appliance, build, dependencies
 from tests.support.debian import root_with
 from tests.support.machine import copy_of
 
@@ -31,3 +32,23 @@ def machine(debian_root):
     """Still off: call boot()."""
     with copy_of(debian_root) as machine:
         yield machine
+
+
+@pytest.fixture(scope="session")
+def package(tmp_path_factory):
+    return build("1.0.0", tmp_path_factory.mktemp("package"))
+
+
+@pytest.fixture
+def bare(package):
+    """A machine, still off, with nothing on it but what the package says that it depends on."""
+    with copy_of(root_with(dependencies(package))) as machine:
+        yield machine
+
+
+@pytest.fixture
+def appliance(bare, package):
+    """Booted, with the package just installed."""
+    appliance = Appliance(bare.boot())
+    appliance.install(package)
+    return appliance
