@@ -1,4 +1,4 @@
-"""The parts that rest on the database alone, and the orders that `dcu keys` and `dcu trace` give them."""
+"""The parts that rest on the database alone, and the orders that commands give them."""
 
 import base64
 import contextlib
@@ -14,6 +14,7 @@ from dcu.meters.families import Families
 from dcu.meters.key_desk import KeyDesk
 from dcu.meters.registry import Registry
 from dcu.meters.rotation import Rotator
+from dcu.recovery.damage import open_database
 from dcu.recovery.leap import leap_if_restored
 from dcu.security import key_list
 from dcu.security.keyring import Keyring
@@ -47,6 +48,9 @@ class Core(NamedTuple):
                     return await desk.load(key_list.parse(base64.b64decode(content)), who, keep_existing=keep_existing)
                 case ["rotate", str(content)]:
                     return await desk.rotate(key_list.parse(base64.b64decode(content)), who)
+                case ["backed up", str(target)]:
+                    self.events.audit(who, f"a backup was written to {target[:256]!a}")
+                    return await self.events.flush()
                 case ["status"]:
                     return desk.status()
                 case ["trace", int() | None as after]:
@@ -65,7 +69,7 @@ class Core(NamedTuple):
 @contextlib.asynccontextmanager
 async def opened(settings: Settings, clock: Clock) -> AsyncIterator[Core]:
     """Raises ConfigError and StoreError."""
-    families, database = Families(settings), Database(settings.state_dir)
+    families, database = Families(settings), open_database(settings.state_dir, clock)
     try:
         events = EventLog(database, clock)
         await leap_if_restored(settings.state_dir, database, events, clock)

@@ -1,6 +1,7 @@
 """Our frame counters. There is one for each key, whoever uses it, and it is reserved on disk ahead of use."""
 
 import hashlib
+import secrets
 
 from dcu.dlms.ciphering import LAST_COUNTER
 from dcu.store import secrets as table
@@ -17,7 +18,8 @@ _AT_HAND = 8  # more than one round trip takes
 _FLOOR = "frame counter floor"
 """Where a key without a counter starts. It is 0 until there has been a past that the database does not know."""
 _HIGHEST_FLOOR = 2**31
-_LEAP, _BLIND_LEAP = 2**20, 2**24
+_LEAP, _BLIND_LEAP, _LOST_LEAP = 2**20, 2**24, 2**28
+_FIRST_RELEASE = 1_767_225_600  # none was before 2026
 _PER_SECOND = 4  # more round trips than a power line carries
 _SHARE = 16
 _UNHEARD = 2**16
@@ -97,17 +99,24 @@ class Counters:
             counter.give_back()
 
 
-def leap(database: Database, elapsed: int | None) -> int:
+def leap(database: Database, elapsed: int | None, least: int) -> int:
     """Moves every counter past what `elapsed` seconds can have used, also those of keys that are yet to be given.
 
-    A leap takes at most a share of what a key has left, so that no number of them and no clock ends it. Gives the step.
+    A leap takes at most a share of what a key has left, so that no number of them and no clock ends it. Without a
+    clock, chance keeps two leaps from one copy apart. Gives the step.
     """
-    step = min(_BLIND_LEAP if elapsed is None else _LEAP + _PER_SECOND * elapsed, _HIGHEST_FLOOR // _SHARE)
+    blind = _BLIND_LEAP + secrets.randbelow(_BLIND_LEAP)
+    step = min(blind if elapsed is None else _LEAP + _PER_SECOND * elapsed, _HIGHEST_FLOOR // _SHARE)
 
     def moved(counter: int, end: int) -> int:
-        return counter + min(step, max(end - counter, 0) // _SHARE)
+        return max(counter + min(step, max(end - counter, 0) // _SHARE), least)
 
     for fingerprint, reserved in table.reservations(database):
         table.reserve(database, fingerprint, moved(reserved, LAST_COUNTER - KEPT_FOR_ROTATION))
     values.put(database, _FLOOR, moved(values.get(database, _FLOOR, 0), _HIGHEST_FLOOR))
     return step
+
+
+def beyond_any(now: int) -> int:
+    """For counters that are lost: more than a key can have used since there has been a dcu-gateway."""
+    return min(_LOST_LEAP + _PER_SECOND * max(now - _FIRST_RELEASE, 0), _HIGHEST_FLOOR * 3 // 4)

@@ -201,12 +201,13 @@ class Keyring:
 def leap(database: Database) -> None:
     """For a database that was put back. Under a new title no nonce repeats, whatever the counters have done.
 
-    No key counts as proven any more, so each meter is asked for its counter and key before anything is ciphered.
+    No key counts as proven any more, so each meter is asked for its counter and key before anything is ciphered. Nor
+    as tried: an association that a meter still holds is left to time out, since it would refuse our release.
     """
     _draw_title(database)
     for (name, role), record in table.load(database).items():
-        if record.proven:
-            record.proven = False
+        if record.proven or record.tried:
+            record.proven = record.tried = False
             table.save(database, name, role, record)
 
 

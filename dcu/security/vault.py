@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from dcu.files import write_whole
 from dcu.store import secrets as table
-from dcu.store.database import Database, StoreError
+from dcu.store.database import Database, Reader, StoreError
 from dcu.store.secrets import Place
 
 log = logging.getLogger(__name__)
@@ -25,13 +25,7 @@ class Vault:
         """Makes the device key if there is none. Raises StoreError."""
         self._database = database
         self._cipher = AESGCM(_device_key(key_file))
-        self._secrets: dict[Place, bytes] = {}
-        self.unreadable: set[Place] = set()
-        for place, sealed in table.load(database):
-            try:
-                self._secrets[place] = self._cipher.decrypt(sealed[:_NONCE_SIZE], sealed[_NONCE_SIZE:], _label(place))
-            except (InvalidTag, ValueError):
-                self.unreadable.add(place)
+        self._secrets, self.unreadable = _open_all(database, self._cipher)
         if self.unreadable:
             advice = "put the right file back and restart, or import the keys again"
             log.error("%s does not open %d of the stored secrets; %s", key_file, len(self.unreadable), advice)
@@ -55,14 +49,30 @@ class Vault:
             table.delete(self._database, place)
 
 
+def count_secrets(reader: Reader, key_file: Path) -> tuple[int, int]:
+    """How many the device key opens, and how many not. It makes no key. Raises StoreError."""
+    opened, unreadable = _open_all(reader, AESGCM(_device_key(key_file, make=False)))
+    return len(opened), len(unreadable)
+
+
+def _open_all(reader: Reader, cipher: AESGCM) -> tuple[dict[Place, bytes], set[Place]]:
+    opened, unreadable = {}, set()
+    for place, sealed in table.load(reader):
+        try:
+            opened[place] = cipher.decrypt(sealed[:_NONCE_SIZE], sealed[_NONCE_SIZE:], _label(place))
+        except (InvalidTag, ValueError):
+            unreadable.add(place)
+    return opened, unreadable
+
+
 def _label(place: Place) -> bytes:
     """Ties a secret to its row, so that it cannot be moved to another meter's."""
     return f"{place.kind}\0".encode() + place.owner
 
 
-def _device_key(path: Path) -> bytes:
+def _device_key(path: Path, *, make: bool = True) -> bytes:
     try:
-        if not os.path.lexists(path):
+        if make and not os.path.lexists(path):
             write_whole(path, secrets.token_hex(_KEY_SIZE).encode() + b"\n", private=True)
         with path.open("rb") as file:
             key = bytes.fromhex(file.read(1024).decode())

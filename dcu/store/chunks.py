@@ -13,7 +13,7 @@ from itertools import accumulate, groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from dcu.store.database import Reader
+from dcu.store.database import Damaged, Reader
 
 _FULL = 128
 _SMALL = 24
@@ -45,9 +45,17 @@ def _pack(rows: Sequence[Row]) -> bytes:
     return zlib.compress(struct.pack(f"<{len(numbers)}q", *numbers) + b"".join(row.encoded for row in rows))
 
 
+def expand(count: int, packed: bytes) -> tuple[bytes, tuple[int, ...]]:
+    """Raises Damaged: zlib's checksum is the only one that these rows have."""
+    try:
+        raw = zlib.decompress(packed)
+        return raw, struct.unpack_from(f"<{4 * count}q", raw)
+    except (zlib.error, struct.error, TypeError):
+        raise Damaged("a chunk of a profile is garbled") from None
+
+
 def _unpack(first: int, count: int, packed: bytes) -> list[Row]:
-    raw = zlib.decompress(packed)
-    numbers = struct.unpack_from(f"<{4 * count}q", raw)
+    raw, numbers = expand(count, packed)
     ends = list(accumulate(numbers[3 * count :], initial=32 * count))
     times = accumulate(numbers[1:count], initial=first)
     encoded = [raw[start:end] for start, end in pairwise(ends)]
@@ -113,7 +121,10 @@ def between(reader: Reader, profile: int, start: int = -FOREVER, end: int = FORE
         for last, first, count, packed in chunks:
             if first > end:
                 return
-            rows = _unpack(first, count, packed)
+            try:
+                rows = _unpack(first, count, packed)
+            except Damaged as error:
+                raise reader.failed(error) from None
             yield from rows if start <= first and last <= end else (row for row in rows if start <= row.time <= end)
         start = chunks[-1][0] + 1
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import fcntl
 import logging
 import os
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from dcu.files import write_whole
 from dcu.store.schema import APPLICATION_ID, MIGRATIONS
 
 log = logging.getLogger(__name__)
@@ -19,6 +21,8 @@ log = logging.getLogger(__name__)
 FILE_NAME = "dcu.sqlite"
 RESTORED = "restored"
 """Whoever puts an earlier copy of the database into the state folder first makes a file of this name there."""
+SUSPECT = "suspect"
+"""With a file of this name in the state folder, the next start checks the whole database."""
 _LINGER = 2.0
 _RETRY_DELAY = 10.0
 _SHARED_MEMORY = 32 * 1024
@@ -31,6 +35,20 @@ class StoreError(Exception):
     pass
 
 
+class Damaged(StoreError):
+    """The file is at fault, and neither the disk's room nor our rights."""
+
+
+class InUse(StoreError):
+    pass
+
+
+def _is_damage(error: Exception) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    is_garbled = str(error).startswith(("Could not decode to UTF-8", "unsupported file format"))
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or is_garbled or isinstance(error, Damaged)
+
+
 class Reader:
     """Sees what is committed."""
 
@@ -40,22 +58,59 @@ class Reader:
     def query(self, sql: str, parameters: Sequence[object] | Mapping[str, object] = ()) -> list[Any]:
         try:
             return self._reader.execute(sql, parameters).fetchall()
-        except sqlite3.Error as error:
-            raise StoreError(f"cannot read the database: {error}") from None
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise self.failed(error) from None
+
+    def stream(self, sql: str) -> Iterator[Any]:
+        try:
+            for row in self._reader.execute(sql):  # noqa: UP028 - that would close the cursor after its connection
+                yield row
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            raise self.failed(error) from None
+
+    def failed(self, error: Exception) -> StoreError:
+        """What to raise for it. No message quotes a garbled text, which may be anything."""
+        if isinstance(error, UnicodeDecodeError) or _is_damage(error):
+            return Damaged(f"cannot read the database: {str(error).partition(' with text')[0][:200]}")
+        return StoreError(f"cannot read the database: {error}")
+
+
+@contextlib.contextmanager
+def locked(state_dir: Path) -> Iterator[None]:
+    """Keeps daemons out of the folder. Raises InUse and OSError."""
+    lock = os.open((state_dir / FILE_NAME).with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InUse(f"another dcu daemon is using {state_dir}") from None
+        yield
+    finally:
+        os.close(lock)
+
+
+@contextlib.contextmanager
+def reading(path: Path, *, at_rest: bool = False) -> Iterator[Reader]:
+    """One state of the file, which stays as it is. If nobody writes it, `at_rest` leaves no WAL. Raises StoreError."""
+    try:
+        path.stat()  # not opened: closing it again would end the locks of a daemon in this process
+        if not os.access(path, os.R_OK, effective_ids=True):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        uri = f"{path.absolute().as_uri()}?mode=ro&immutable={at_rest:d}"
+        connection = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+    except (OSError, sqlite3.Error) as error:
+        raise StoreError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    with contextlib.closing(connection):
+        reader = Reader(connection)
+        reader.query("BEGIN")
+        yield reader
 
 
 @contextlib.contextmanager
 def snapshot(state_dir: Path) -> Iterator[Reader]:
     """The database as it is now, whether or not a daemon is writing to it. Raises StoreError."""
     path = state_dir / FILE_NAME
-    try:
-        with path.open("rb"):
-            connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, isolation_level=None)
-    except OSError as error:
-        raise StoreError(f"cannot read {path}: {error.strerror}") from None
-    with contextlib.closing(connection):
-        reader = Reader(connection)
-        reader.query("BEGIN")
+    with reading(path) as reader:
         if reader.query("PRAGMA application_id") + reader.query("PRAGMA user_version") != [
             (APPLICATION_ID,),
             (len(MIGRATIONS),),
@@ -65,20 +120,18 @@ def snapshot(state_dir: Path) -> Iterator[Reader]:
 
 
 class Database(Reader):
-    def __init__(self, state_dir: Path) -> None:
-        """Creates or migrates the database, and keeps other daemons out of it. Raises StoreError."""
+    def __init__(self, state_dir: Path, prepare: Callable[[], None] = lambda: None) -> None:
+        """Keeps other daemons out, calls `prepare`, and creates or migrates the database. Raises StoreError."""
         path = state_dir / FILE_NAME
         with contextlib.ExitStack() as opened:
             try:
                 state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-                lock = os.open(path.with_suffix(".lock"), os.O_RDWR | os.O_CREAT, 0o600)
-                opened.callback(os.close, lock)
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                opened.enter_context(locked(state_dir))
+                prepare()
+                opened.callback(_remove_if_empty, path)
                 self._writer = opened.enter_context(contextlib.closing(_connect(path)))
                 _migrate(self._writer, path)
                 super().__init__(opened.enter_context(contextlib.closing(_connect(path))))
-            except BlockingIOError:
-                raise StoreError(f"another dcu daemon is using {state_dir}") from None
             except OSError as error:
                 raise StoreError(f"cannot use the state folder {state_dir}: {error.strerror}") from None
             except sqlite3.Error as error:
@@ -95,6 +148,15 @@ class Database(Reader):
         self._timer: asyncio.TimerHandle | None = None
         self.failure: str | None = None
         """Why the last commit failed, if it did."""
+        self.on_damage: Callable[[], None] = lambda: None
+        """Called once, when damage has shown and the next start is sure to look into it."""
+        self._damage: str | None = None
+        self._is_suspect = False
+
+    def failed(self, error: Exception) -> StoreError:
+        if isinstance(failure := super().failed(error), Damaged):
+            self._suspect(str(failure))
+        return failure
 
     def defer(self, key: Hashable, change: Change, within: float = _LINGER) -> None:
         """Commits the change with the next batch, and keeps trying if that fails.
@@ -165,8 +227,20 @@ class Database(Reader):
                 for change in changes:
                     change(self._writer)
         except Exception as error:  # whatever it is, those who wait must hear of it
+            self._damage = str(error) if _is_damage(error) else None
             return str(error)
         return None
+
+    def _suspect(self, damage: str) -> None:
+        if not self._is_suspect:
+            self._is_suspect = True
+            log.error("the database is damaged: %s", damage)
+            try:
+                write_whole(self._state_dir / SUSPECT, b"")
+            except OSError as error:
+                log.error("it cannot be marked for repair: %s", error.strerror)
+            else:
+                self.on_damage()
 
     def _committed(self, failure: str | None) -> None:
         if failure and not self.failure:
@@ -174,6 +248,8 @@ class Database(Reader):
         elif self.failure and not failure:
             log.info("the database can be written again")
         self.failure = failure
+        if self._damage:
+            self._suspect(self._damage)
         assert self._current is not None
         self._current.set_result(failure)
         self._current = None
@@ -184,6 +260,13 @@ class Database(Reader):
             self._start_commit()
         elif self._deferred and (failure or not self._timer):
             self._commit_within(_RETRY_DELAY if failure else _LINGER)
+
+
+def _remove_if_empty(path: Path) -> None:
+    """A first start that failed must not leave what looks like a database that has lost everything."""
+    with contextlib.suppress(OSError):
+        if not path.stat().st_size:
+            path.unlink()
 
 
 def _connect(path: Path) -> sqlite3.Connection:
@@ -200,7 +283,11 @@ def _migrate(connection: sqlite3.Connection, path: Path) -> None:
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")  # in WAL mode anything less loses commits when power fails
     connection.execute("PRAGMA secure_delete = FAST")  # a key that is replaced does not linger in its page
-    for number, script in enumerate(MIGRATIONS[version:], version + 1):
+    migrate(connection, version, len(MIGRATIONS))
+
+
+def migrate(connection: sqlite3.Connection, version: int, wanted: int) -> None:
+    for number, script in enumerate(MIGRATIONS[version:wanted], version + 1):
         connection.executescript(
             f"BEGIN; {script} PRAGMA user_version = {number}; PRAGMA application_id = {APPLICATION_ID}; COMMIT;"
         )

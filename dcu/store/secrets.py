@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dcu.store.database import Database
+from dcu.store.database import Database, Reader
 
 
 class Place(NamedTuple):
@@ -11,8 +11,8 @@ class Place(NamedTuple):
     kind: str
 
 
-def load(database: Database) -> list[tuple[Place, bytes]]:
-    return [(Place(owner, kind), sealed) for owner, kind, sealed in database.query("SELECT * FROM secrets")]
+def load(reader: Reader) -> list[tuple[Place, bytes]]:
+    return [(Place(owner, kind), sealed) for owner, kind, sealed in reader.query("SELECT * FROM secrets")]
 
 
 def save(database: Database, place: Place, sealed: bytes) -> None:

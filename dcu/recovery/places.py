@@ -1,0 +1,38 @@
+"""The files that a replacement unit needs beside the database. A backup names each by its setting, never by a path."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from dcu.config.settings import Settings
+
+CONFIGURATION, DEVICE_KEY = "configuration", "device_key"
+
+
+class Place(NamedTuple):
+    path: Path
+    is_secret: bool = False
+    suffix: str | None = None
+    """If this may be a folder: how the names of the files in it end."""
+
+    def holds(self, name: str) -> bool:
+        is_plain = name.isprintable() and "/" not in name and not name.startswith(".") and 0 < len(name.encode()) < 200
+        return is_plain and self.suffix is not None and name.lower().endswith(self.suffix)
+
+
+def places(settings: Settings) -> dict[str, Place]:
+    found = {DEVICE_KEY: Place(settings.device_key, is_secret=True)}
+    public = {"firmware.ca": settings.firmware.ca}
+    if tls := settings.dcsap.tls:
+        found["dcsap.tls.key"] = Place(tls.key, is_secret=True)
+        public |= {"dcsap.tls.certificate": tls.certificate, "dcsap.tls.ca": tls.ca, "dcsap.tls.crl": tls.crl}
+    found |= {setting: Place(path) for setting, path in public.items() if path}
+    if settings.families_dir:
+        found["meters.families_dir"] = Place(settings.families_dir, suffix=".toml")
+    found[CONFIGURATION] = Place(settings.path)
+    return {setting: place._replace(path=plain(place.path)) for setting, place in found.items()}
+
+
+def plain(path: Path) -> Path:
+    """Absolute and without "..", with no link followed."""
+    return Path(os.path.normpath(path.absolute()))
