@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dcu import __version__, control
 from dcu.cli.common import CommandError, Exit
 from dcu.cli.core import Core, opened
-from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, watchdog
+from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, storage, watchdog
 from dcu.cli.wiring.assembly import Assembly
 from dcu.clock import Clock
 from dcu.config.settings import Settings
@@ -118,6 +118,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         update_status = campaigns.wire(assembly)
         modem_upgrade.wire(assembly)
         own_update.wire(assembly)
+        storage.wire(assembly)
         watchdog.wire(assembly)
 
         statistics, profiles = Statistics(), CachedProfiles(cache, collector, settings.zone)
