@@ -22,7 +22,7 @@ from dcu.store.secrets import Place
 NETWORK_KEY = "network key"
 """The kind of secret that lets a MAC address join the power line."""
 
-_TITLE, _TITLE_PREFIX = "system title", b"DCU"
+_TITLE, _FIRST_TITLE, _TITLE_PREFIX = "system title", "first system title", b"DCU"
 _REFUSED = "refused"
 _SLOTS = [*Secret, *(f"next {kind}" for kind in ROTATABLE), _REFUSED]
 
@@ -140,6 +140,8 @@ class Keyring:
         # A database that starts afresh has lost its frame counters, so it must not go on under the old title.
         drawn = values.get(database, _TITLE) or _draw_title(database)
         self.title = title or bytes.fromhex(drawn)
+        self.first_title = title or bytes.fromhex(values.get(database, _FIRST_TITLE) or drawn)
+        """What to name the unit after: it outlasts a restore, a rollback and a salvage, as a drawn `title` does not."""
 
     def entry(self, name: bytes, role: Role) -> Entry:
         """Names match in any letter case."""
@@ -204,6 +206,7 @@ def leap(database: Database) -> None:
     No key counts as proven any more, so each meter is asked for its counter and key before anything is ciphered. Nor
     as tried: an association that a meter still holds is left to time out, since it would refuse our release.
     """
+    values.put(database, _FIRST_TITLE, values.get(database, _FIRST_TITLE) or values.get(database, _TITLE))
     _draw_title(database)
     for (name, role), record in table.load(database).items():
         if record.proven or record.tried:

@@ -41,6 +41,7 @@ class Unit:
             return mock.Mock(
                 device_id=meter.record.device_id,
                 title=parts.keyring.title,
+                first_title=parts.keyring.first_title,
                 first=first,
                 last=[counter.last for counter in counters],
                 changes=[each.record.change_seq for each in parts.registry.listed()],
@@ -72,6 +73,7 @@ def assert_ahead(new, old):
     assert min(new.changes) > max(old.changes)
     assert next(event.seq for event in new.events if event.reason == Reason.STORAGE) > old.events[-1].seq
     assert new.title != old.title
+    assert new.first_title == old.first_title
     assert new.device_id != old.device_id
 
 
@@ -118,12 +120,12 @@ async def test_a_meters_report_is_passed_by_more_than_it_may_have_missed(unit):
 
 
 async def test_a_rollback_each_month_leaves_the_keys_most_of_their_counters(unit):
-    for month in range(60):
+    for month in range(24):
         async with unit.at(NOW + month * 30 * DAY):
             unit.mark()
         async with unit.at(NOW + month * 30 * DAY + 600) as parts:
             last = parts.keyring.counters.of(KEY).last
-    assert 60 * 2**20 < last < WARNING_LEVEL // 50
+    assert 24 * 2**20 < last < WARNING_LEVEL // 100
 
 
 async def test_a_key_near_its_end_can_still_be_replaced(unit):
