@@ -94,11 +94,11 @@ def _files(settings: Settings, owner: Owner, reader: Reader, contents: Contents)
                 if setting == DEVICE_KEY and (unreadable := count_secrets(reader, path)[1]):
                     contents.warnings.append(f"{path} does not open {unreadable} of the stored secrets")
                 names = [""]
-                if place.suffix is not None and path.is_dir():
+                if place.suffixes and path.is_dir():
                     records.append((FOLDER, setting))
                     names = sorted(each.name for each in path.iterdir() if place.holds(each.name) and each.is_file())
                 elif not path.exists():
-                    contents.warnings += [f"{path} ({setting}) is not there"] * (place.suffix is None)
+                    contents.warnings += [f"{path} ({setting}) is not there"] * (not place.suffixes)
                     continue
                 for name in names:
                     content = read_at_most(path := place.path / name, room)

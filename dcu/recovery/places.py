@@ -6,29 +6,31 @@ from typing import NamedTuple
 
 from dcu.config.settings import Settings
 
-CONFIGURATION, DEVICE_KEY = "configuration", "device_key"
+CONFIGURATION, DEVICE_KEY, UPDATE_KEYS = "configuration", "device_key", "update.keys"
 
 
 class Place(NamedTuple):
     path: Path
     is_secret: bool = False
-    suffix: str | None = None
+    suffixes: tuple[str, ...] = ()
     """If this may be a folder: how the names of the files in it end."""
 
     def holds(self, name: str) -> bool:
         is_plain = name.isprintable() and "/" not in name and not name.startswith(".") and 0 < len(name.encode()) < 200
-        return is_plain and self.suffix is not None and name.lower().endswith(self.suffix)
+        return is_plain and name.lower().endswith(self.suffixes)
 
 
 def places(settings: Settings) -> dict[str, Place]:
     found = {DEVICE_KEY: Place(settings.device_key, is_secret=True)}
-    public = {"firmware.ca": settings.firmware.ca}
+    public = {"firmware.ca": settings.firmware.ca, "update.ca": settings.update.ca}
     if tls := settings.dcsap.tls:
         found["dcsap.tls.key"] = Place(tls.key, is_secret=True)
         public |= {"dcsap.tls.certificate": tls.certificate, "dcsap.tls.ca": tls.ca, "dcsap.tls.crl": tls.crl}
     found |= {setting: Place(path) for setting, path in public.items() if path}
     if settings.families_dir:
-        found["meters.families_dir"] = Place(settings.families_dir, suffix=".toml")
+        found["meters.families_dir"] = Place(settings.families_dir, suffixes=(".toml",))
+    for number, path in enumerate(settings.update.keys, 1):
+        found[f"{UPDATE_KEYS}[{number}]"] = Place(path, suffixes=(".pub", ".pem"))
     found[CONFIGURATION] = Place(settings.path)
     return {setting: place._replace(path=plain(place.path)) for setting, place in found.items()}
 

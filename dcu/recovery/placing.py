@@ -24,7 +24,6 @@ class Target(NamedTuple):
     path: Path
     content: bytes | None
     is_secret: bool
-    is_in_folder: bool
 
 
 class Plan(NamedTuple):
@@ -65,7 +64,7 @@ def plan(config: Path, files: Files, *, keep_config: bool) -> Plan:
             raise BackupError(f"its {setting} is {place.path}; first set that in {config}, or use --keep-config")
         if name and not place.holds(name):
             raise BackupError(f"it has a file with the unfit name {name!a}")
-        targets.setdefault(place.path / name, Target(place.path / name, content, place.is_secret, bool(name)))
+        targets.setdefault(place.path / name, Target(place.path / name, content, place.is_secret))
     return Plan(state_dir, list(targets.values()), notes)
 
 
@@ -92,7 +91,7 @@ class Placing:
 
     def __init__(self, owner: Owner) -> None:
         self._owner = owner
-        self._drafts: dict[Path, Target] = {}
+        self._drafts: dict[Path, Path] = {}
         self._made: list[Path] = []
 
     def make_folder(self, path: Path, *, is_state: bool = False) -> None:
@@ -113,7 +112,7 @@ class Placing:
                 return
             draft = target.path.with_name(f".{target.path.name}.restoring")
             draft.unlink(missing_ok=True)
-            self._drafts[draft] = target
+            self._drafts[draft] = target.path
             with _opened(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as descriptor:
                 with os.fdopen(descriptor, "wb", closefd=False) as file:
                     file.write(target.content)
@@ -121,14 +120,13 @@ class Placing:
                 os.fsync(descriptor)
 
     def commit(self, now: float) -> list[Path]:
-        """Gives what was set aside. In a folder that is hidden, or the daemon would read it along with the rest."""
+        """Gives what was set aside. Its new ending keeps the daemon from reading it along with a folder's files."""
         asides = []
         self._made.clear()
-        for draft, (path, _, _, is_in_folder) in self._drafts.items():
+        for draft, path in self._drafts.items():
             with self._owner.at(path):
                 if os.path.lexists(path):
-                    stem = path.with_name(f"{'.' * is_in_folder}{path.name}.{swap.BEFORE_RESTORE}")
-                    asides.append(swap.unused_name(stem, now))
+                    asides.append(swap.unused_name(path.with_name(f"{path.name}.{swap.BEFORE_RESTORE}"), now))
                     try:
                         os.link(path, asides[-1], follow_symlinks=False)  # so the place is never empty
                     except OSError:

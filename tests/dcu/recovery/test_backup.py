@@ -48,7 +48,15 @@ def quick():
 @pytest.fixture(scope="module")
 def old(tmp_path_factory):
     folder = tmp_path_factory.mktemp("old")
-    for name in ("tls/dcu.pem", "tls/dcu.key", "tls/ca.pem", "tls/crl.pem", "tls/ca.key", "own/notes.txt"):
+    for name in (
+        "tls/dcu.pem",
+        "tls/dcu.key",
+        "tls/ca.pem",
+        "tls/crl.pem",
+        "tls/ca.key",
+        "own/notes.txt",
+        "update-keys/a.pub",
+    ):
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text(f"this is {name}")
     shutil.copy(toml.shipped("families/idis.toml"), folder / "own/ours.toml")

@@ -1,0 +1,1 @@
+"""Checking an installation, and saying what to fix. Nothing here changes anything."""
