@@ -11,10 +11,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from dcu.files import write_whole
+from dcu.files import sync_folder, write_whole
 from dcu.host.update import deb
 from dcu.host.update.installer import Failed, Installer
-from dcu.host.update.journal import Folder, sync
+from dcu.host.update.journal import Folder
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,7 @@ class Debian:
         write_whole(copy, (self.root / shipped.relative_to("/")).read_bytes())
         if not link.is_symlink():
             link.symlink_to(shipped)
-        sync(link.parent)
+        sync_folder(link.parent)
 
     def stop(self) -> None:
         if self._property("LoadState") == "loaded" or self.instance():

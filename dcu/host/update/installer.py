@@ -12,8 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
+from dcu.files import sync_folder
 from dcu.host.update import deb, state
-from dcu.host.update.journal import Folder, Journal, Step, sync
+from dcu.host.update.journal import Folder, Journal, Step
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +94,7 @@ class Installer:
         """While the old daemon still runs."""
         with self._or_give_up():
             self._machine.repack(self._folder.old)
-            sync(self._folder.work)
+            sync_folder(self._folder.work)
             self._check_space()
             self._machine.guard(True)
             self._note(Step.SAVING)

@@ -10,10 +10,10 @@ from importlib import resources
 from pathlib import Path
 
 from dcu.config.update import UpdateSettings
-from dcu.files import write_whole
+from dcu.files import sync_folder, write_whole
 from dcu.host.system import Refused
 from dcu.host.update import bundle, state
-from dcu.host.update.journal import Folder, Journal, Step, sync
+from dcu.host.update.journal import Folder, Journal, Step
 from dcu.network import describe
 
 _INSTALLER = [
@@ -62,7 +62,8 @@ def stage(
                 manifest = bundle.accept(folder.bundle, folder.new, rules, key_files, installed)
                 folder.bundle.unlink()
                 write_whole(folder.installer, _installer())
-                sync(folder.path, folder.path.parent)
+                sync_folder(folder.path)
+                sync_folder(folder.path.parent)
                 journal = Journal(ticket, manifest.version, manifest.sha256, installed, str(state_dir), rules.trial)
                 folder.write(journal)
             except Exception:

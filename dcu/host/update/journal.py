@@ -76,13 +76,3 @@ class Folder:
             yield
         finally:
             os.close(lock)
-
-
-def sync(*paths: Path) -> None:
-    """For a folder: the names in it."""
-    for path in paths:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

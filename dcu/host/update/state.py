@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from dcu.host.update.journal import sync
+from dcu.files import sync_folder
 
 BUNDLE = "update.tgz"
 """Where the daemon leaves a bundle for the root helper."""
@@ -19,6 +19,8 @@ _SAVED = "device.key", _DATABASE, f"{_DATABASE}-wal"
 _SIDE_FILES = f"{_DATABASE}-wal", f"{_DATABASE}-shm", f"{_DATABASE}-journal"
 _MARKER = "restored"
 """Has the daemon move its frame counters, ids and sequences past any that the other version may have used."""
+_SALVAGED = "incoming"
+"""A database that the other version was about to swap in, which the next start would go on with."""
 _DRAFT = ".rollback"
 _CHUNK = 256 * 1024
 
@@ -52,7 +54,8 @@ def copy_out(state_dir: Path, name: str, target: Path, limit: int) -> None:
             if copy.tell() + len(chunk) > limit:
                 raise OSError(errno.EFBIG, f"{name} is larger than {limit} bytes")
             copy.write(chunk)
-    sync(target)
+        copy.flush()
+        os.fsync(copy.fileno())
 
 
 def size(state_dir: Path) -> int:
@@ -66,13 +69,15 @@ def save(state_dir: Path, target: Path) -> None:
     for name in _SAVED:
         if os.path.lexists(state_dir / name) and (name != "device.key" or not (state_dir / name).is_symlink()):
             copy_out(state_dir, name, target / name, limit)
-    sync(target, target.parent)
+    sync_folder(target)
+    sync_folder(target.parent)
 
 
 def restore(source: Path, state_dir: Path) -> None:
     """While no daemon runs. If it is cut off, it can be done again. Raises OSError."""
     with _entered(state_dir) as folder:
         _put(folder, _MARKER, Path(os.devnull))
+        shutil.rmtree(_SALVAGED, ignore_errors=True, dir_fd=folder)  # it follows no link
         for name in _SIDE_FILES:
             _remove(folder, name)
         for name in _SAVED:

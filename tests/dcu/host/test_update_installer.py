@@ -15,6 +15,8 @@ from dcu.host.update import deb, intake, state
 from dcu.host.update.installer import Failed, Installer
 from dcu.host.update.journal import Folder, Step
 from dcu.host.update.stand_in import write_package
+from dcu.recovery import swap
+from dcu.store.database import RESTORED
 from tests.support.updates import NEWER, bundle_of, trust
 
 OLD = "1.0"
@@ -253,6 +255,19 @@ def test_restoring_writes_through_no_link(tmp_path):
     assert board.data() == DATA | {"restored": b""}
     assert elsewhere.read_text() == "precious"
     assert {(board.state / name).lstat().st_mode for name in DATA} == {0o100600}
+
+
+def test_a_swap_that_the_new_version_left_half_done_does_not_undo_the_rollback(tmp_path):
+    board = Board(tmp_path)
+    state.save(board.state, tmp_path / "saved")
+    swap.begin(board.state).write_text("salvaged by the new version")
+    with mock.patch.object(swap, "finish"):
+        swap.decide(board.state, swap.DAMAGED, 0)
+
+    state.restore(tmp_path / "saved", board.state)
+    swap.settle(board.state)
+
+    assert board.data() == DATA | {RESTORED: b""}
 
 
 def test_the_copy_of_the_installer_needs_nothing_but_the_standard_library(tmp_path):
