@@ -10,8 +10,10 @@ from dcu.cli.common import CommandError, Commands, start_logging, until_signalle
 from dcu.cli.daemon import Daemon, running
 from dcu.clock import Clock
 from dcu.config import settings, toml
+from dcu.config.host import Mode
 from dcu.config.settings import Settings
 from dcu.config.toml import ConfigError
+from dcu.config.update import MEGABYTE
 from dcu.config.values import DAY
 from dcu.host import systemd
 from dcu.meters.families import Families
@@ -122,5 +124,26 @@ async def _check(options: argparse.Namespace) -> None:
             f"  task      {task.name}: {task.what} of {' '.join(task.meters)}{window}, {every}{start}, {task.priority}"
         )
     print(f"  keeps     {', '.join(f'{kind} {age // DAY} d' for kind, age in config.collection.retention.items())}")
+    _show_appliance(config)
     if config.web:
         print(f"  web       {config.web} (unused: this version has no web UI)")
+
+
+def _show_appliance(config: Settings) -> None:
+    def source(limit: int, ca: Path | None) -> str:
+        return f"up to {limit // MEGABYTE} MiB, HTTPS by {ca or 'the authorities of this system'}"
+
+    host, update = config.host, config.update
+    print(f"  firmware  {source(config.firmware.max_bytes, config.firmware.ca)}")
+    for name, wiring in host.inputs.items():
+        print(f"  input     {name}: {wiring.kind} {wiring.number} of {wiring.device}{', inverted' * wiring.inverted}")
+    if host.mode is Mode.OFF:
+        print("  host      off: the time, the network, the services and the package are left alone")
+        return
+    print(f"  host      {f'by the root helper on {host.socket}' if host.mode is Mode.HELPER else 'a sandbox'}")
+    ports = ", ".join(f"{port.upper()} on {interface}" for port, interface in host.interfaces.items())
+    print(f"  network   {f'{ports}; a change is undone after {host.undo_after} s' if ports else 'left alone'}")
+    print(f"  NTP       {', '.join(host.ntp_servers) or 'none'}, unless a list was set at run time")
+    older = ", older versions too" * update.allow_older
+    print(f"  update    model {update.model}, on trial for {update.trial} s{older}, {source(update.limit, update.ca)}")
+    print(f"  signed by {', '.join(map(str, update.keys)) or 'nobody'}")

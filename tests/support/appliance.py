@@ -38,6 +38,9 @@ class Appliance:
         remarks = self.machine.run("dpkg", *arguments).stderr.splitlines()
         assert all(map(USUAL_REMARK.match, remarks)), remarks
 
+    def leftovers(self):
+        return self.machine.run("find", "/etc", "/run", "/usr", "/var", "-name", "*dcu-gateway*").stdout.split()
+
     def dcu(self, *arguments, **options):
         """The installed command."""
         return self.machine.run("dcu", *arguments, **options).stdout

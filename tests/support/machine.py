@@ -29,6 +29,7 @@ ENVIRONMENT = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8", "DEBI
 FROM_SOURCE = ("env", "PYTHONPATH=/src", "PYTHONDONTWRITEBYTECODE=1", "python3", "-m", "dcu")
 
 _CLONE_NEWNET = 0x40000000
+_NAMESPACES = "--mount", "--uts", "--ipc", "--net", "--cgroup", "--pid"
 _MASKED = (
     "systemd-sysctl.service systemd-binfmt.service proc-sys-fs-binfmt_misc.automount systemd-modules-load.service "
     "systemd-udev-trigger.service systemd-random-seed.service systemd-pstore.service systemd-journald-audit.socket "
@@ -37,7 +38,9 @@ _MASKED = (
 )
 _ENTER = f"""
 lower=$1 folder=$2 source=$3; shift 3
-mount -t overlay -o "lowerdir=$lower,upperdir=$folder/upper,workdir=$folder/work" overlay "$folder/root"
+layers="lowerdir=$lower,upperdir=$folder/upper,workdir=$folder/work"
+grep -q 4294967295 /proc/self/uid_map || layers=$layers,userxattr  # in a user namespace
+mount -t overlay -o "$layers" overlay "$folder/root"
 cd "$folder/root"
 mkdir -p src
 mount --bind -o ro "$source" src
@@ -48,7 +51,7 @@ mount -t sysfs -o ro sysfs sys
 mount -t tmpfs -o mode=755 tmpfs run
 mount -t tmpfs -o mode=755 tmpfs dev
 for name in null zero full random urandom tty; do
-    cp -a /dev/$name dev/ || {{ touch dev/$name; mount --bind -o ro /dev/$name dev/$name; }}  # in a user namespace
+    cp -a /dev/$name dev/ || {{ touch dev/$name; mount --bind -o ro /dev/$name dev/$name; }}  # likewise
 done
 mkdir dev/pts dev/shm
 mount -t devpts -o newinstance,ptmxmode=666,mode=620,gid=5 devpts dev/pts
@@ -87,7 +90,7 @@ class Machine:
     def boot(self, systemd=True, wait=True):
         """With `wait`, returns when systemd has no job left."""
         assert not self._outer, "it runs already"
-        command = ["unshare", "--mount", "--uts", "--ipc", "--net", "--cgroup", "--pid", "--kill-child", *HARMLESS]
+        command = ["unshare", *_NAMESPACES, "--kill-child", *HARMLESS]
         command += ["sh", "-euc", _ENTER, "enter", self._root, self._folder, SOURCE]
         if systemd:
             self._cgroup = Path(tempfile.mkdtemp(prefix="dcu-test-", dir=_own_cgroup()))
@@ -136,7 +139,7 @@ class Machine:
     def _inside(self, command, user):
         assert self.is_on, "the machine is off"
         who = ["--reuid", user, "--regid", user, "--init-groups"] if user else []
-        return ["nsenter", "--target", str(self.pid), "--all", *HARMLESS, *who, *map(str, command)]
+        return ["nsenter", "--target", str(self.pid), *_NAMESPACES, *HARMLESS, *who, *map(str, command)]
 
     def run(self, *command, user=None, check=True, input="", timeout=3 * PATIENCE):
         """The output is bytes if `input` is."""

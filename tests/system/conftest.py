@@ -51,4 +51,6 @@ def appliance(bare, package):
     """Booted, with the package just installed."""
     appliance = Appliance(bare.boot())
     appliance.install(package)
-    return appliance
+    yield appliance
+    if bare.is_on:  # pytest shows this if the test has failed
+        print(bare.run("journalctl", "--lines=200", "--unit=dcu-*", "--unit=substation").stdout)

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from dcu import __version__
-from tests.support.appliance import CONFIG, DAEMON, HELPER, SERVE, SOCKET, STATE, SUBSTATION, Appliance, build
+from tests.support.appliance import CONFIG, DAEMON, HELPER, PLAIN, SERVE, SOCKET, STATE, SUBSTATION, Appliance, build
 from tests.support.debian import output
 from tests.support.machine import SOURCE
 from tests.support.processes import eventually
@@ -76,7 +76,7 @@ def test_the_main_job_and_then_an_upgrade_a_removal_and_a_purge(appliance, tmp_p
     assert appliance.meters() == ids
 
     appliance.dpkg("--purge", "dcu-gateway")
-    assert machine.run("find", "/etc", "/run", "/usr", "/var", "-name", "*dcu-gateway*").stdout == ""
+    assert appliance.leftovers() == []
     assert "dcu" not in machine.run("dpkg-statoverride", "--list").stdout
 
 
@@ -119,3 +119,18 @@ def test_systemd_finds_the_units_sound_and_confined(appliance):
     for unit in (DAEMON, HELPER):
         report = machine.run("systemd-analyze", "security", unit).stdout
         assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.5, report
+
+
+def test_tls_as_the_manual_sets_it_up(appliance):
+    machine = appliance.machine
+    for command in (
+        "dcu tls request DCU-0042 --host 127.0.0.1",
+        "chgrp dcu tls/dcu.key && chmod g+r tls/dcu.key",
+        "dcu tls test-ca && dcu tls sign tls/dcu.csr && dcu tls client hes",
+    ):
+        machine.run("sh", "-c", f"cd /etc/dcu-gateway && {command}")
+    appliance.commission('[dcsap.tls]\ncrl = "tls/crl.pem"')
+
+    tls = "--ca", "/etc/dcu-gateway/tls/ca.pem", "--cert", "/etc/dcu-gateway/tls/hes.pem"
+    eventually(lambda: PLAIN in appliance.meters())
+    assert appliance.dcu("get", *tls, PLAIN, "1.8.0").endswith(" Wh\n")
