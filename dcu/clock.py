@@ -1,5 +1,6 @@
 """The time of day. Time-outs use the event loop's monotonic clock instead, which no correction can step."""
 
+import asyncio
 import ctypes
 import time
 
@@ -15,3 +16,8 @@ class Clock:
     def is_synchronised(self) -> bool:
         """What the time daemon has told the kernel. A zeroed request only reads."""
         return 0 <= int(ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_SIZE))) < _TIME_ERROR
+
+
+def boot_time_by(clock: Clock) -> float:
+    """It changes when the clock is stepped, and by as much."""
+    return clock.now() - asyncio.get_running_loop().time()

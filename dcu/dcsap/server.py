@@ -49,19 +49,23 @@ class Server:
         """Where it listens, or would if that were on, plain and with TLS. Raises system.Refused."""
         if self._keeper:
             self._tasks.spawn(self._follow_files(self._keeper))
-        await self.offer(services)
+        await self.open(services)
         return self._endpoints[DCSAP], self._endpoints.get(DCSAP_TLS)
 
     async def close(self) -> None:
-        await self.offer(())
+        await self.close_all_but(())
         await self._tasks.close()
 
-    async def offer(self, services: Collection[str]) -> None:
+    async def open(self, services: Collection[str]) -> None:
         for name in self._endpoints:
             if name in services and name not in self._entrances:
                 await self._open(name)
-            elif name not in services and name in self._entrances:
-                await self._entrances.pop(name).close()
+
+    async def close_all_but(self, services: Collection[str]) -> None:
+        for name in self._endpoints:
+            if name not in services and name in self._entrances:
+                await self._entrances[name].close()
+                self._entrances.pop(name, None)
                 for task, caller in self._sessions.items():
                     if (caller.trust is None) == (name == DCSAP):
                         task.cancel()

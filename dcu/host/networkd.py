@@ -190,7 +190,8 @@ def _network_file(port: str, interface: str, address: Address | None) -> str:
     if port == "lan":
         lines += ["[Link]", "RequiredForOnline=no"]
     if address is None:
-        lines += ["[Network]", "DHCP=ipv4", "[DHCPv4]", "ClientIdentifier=mac", f"RouteMetric={_METRICS[port]}"]
+        lines += ["[Network]", "DHCP=ipv4"]
+        lines += ["[DHCPv4]", "ClientIdentifier=mac", "UseHostname=no", f"RouteMetric={_METRICS[port]}"]
     else:
         lines += ["[Network]", f"Address={address.interface}", "ConfigureWithoutCarrier=yes"]
         lines += ["[Route]", f"Gateway={address.gateway}", f"Metric={_METRICS[port]}"] if address.gateway else []

@@ -19,5 +19,8 @@ class Doors(Protocol):
     async def deliver_replies(self) -> None:
         """Waits, but not for ever, until the replies to the requests under way have arrived."""
 
-    async def offer(self, services: Collection[str]) -> None:
-        """Opens these ports, and closes the others with their sessions. Raises Refused."""
+    async def open(self, services: Collection[str]) -> None:
+        """Those of these ports that are closed. Raises Refused."""
+
+    async def close_all_but(self, services: Collection[str]) -> None:
+        """With their sessions."""

@@ -54,7 +54,7 @@ class Services:
             switches = self._switches.value | wanted
             self._keep_a_way_in(switches)
             try:
-                await self._doors.offer(self.switched_on | {name for name, on in switches.items() if on})
+                await self._doors.open([name for name, on in switches.items() if on])
                 if ssh is not None and ssh != await ask(self._helper, "ssh-status"):
                     await ask(self._helper, "ssh", ssh)
                     self._events.audit(who, f"services: ssh={int(not ssh)} -> ssh={int(ssh)}")
@@ -70,7 +70,7 @@ class Services:
             await self._doors.deliver_replies()
             async with self._changing:
                 if not self._news.is_set():
-                    await self._doors.offer(self.switched_on)
+                    await self._doors.close_all_but(self.switched_on)
 
     def _keep_a_way_in(self, switches: dict[str, bool]) -> None:
         if switches[DCSAP_TLS] and DCSAP_TLS not in self._ports:

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 
-from dcu.clock import Clock
+from dcu.clock import Clock, boot_time_by
 from dcu.config.host import ntp_list
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
@@ -42,7 +42,7 @@ class Timekeeper:
         self._reported: bool = reported
         self._list_is_applied = self._ordered = False
         self._waits_until = self._next_nudge = -math.inf
-        self._boot_time = clock.now() - self._loop.time()
+        self._boot_time = boot_time_by(clock)
         self._problem = ""
         self.status: TimeStatus | None = TimeStatus(False) if helper else None
         """None where chronyd cannot be asked."""
@@ -123,9 +123,10 @@ class Timekeeper:
 
     def _report(self) -> None:
         """While a synchronisation is under way, the time is not given up for lost."""
-        valid, boot_time = self.is_synchronised(), self._clock.now() - self._loop.time()
+        valid, boot_time = self.is_synchronised(), boot_time_by(self._clock)
         if not valid and self._loop.time() < self._waits_until:
             return
+        self._waits_until = -math.inf
         step = boot_time - self._boot_time
         has_stepped = abs(step) > TOLERANCE
         if valid != self._reported or (valid and (self._ordered or has_stepped)):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from fnmatch import fnmatchcase
+from statistics import multimode
 
 from dcu.config.collection import PRIORITIES, CollectionSettings, Kind, Repeat, Task
 from dcu.config.values import DAY
@@ -41,16 +42,33 @@ class Agenda:
         self._cache = cache
         self._tasks = (*settings.tasks, _ON_REQUEST, _CLOCKS)
         self._due: dict[str, int | None] = {}
+        """When each task's latest run fell due. It names the run, and is in the future after a step back."""
+        self._by_the_clock: dict[str, int | None] = {}
+        for task in (task for task in self._tasks if task.every is not Repeat.ONCE):
+            # What most profiles say: a meter that has gone keeps a run from when our clock was wrong.
+            runs = multimode(profile.runs[task.name] for profile in cache if task.name in profile.runs)
+            self._due[task.name] = self._by_the_clock[task.name] = max(runs, default=None)
+        self._furthest = {name: due or 0 for name, due in self._due.items()}
         self._asked_for: dict[int, set[Obis]] = {}
         self._forgotten: dict[int, dict[str, int | None]] = {}
 
     def advance(self, now: float) -> bool:
-        """Whether a task has fallen due since the last call."""
-        former, self._due = self._due, {task.name: schedule.last_due(task, now, self._zone) for task in self._tasks}
+        """Whether a task has fallen due since the last call.
+
+        That takes a clock that goes or jumps forward over its time. A step back brings no run with it, and ends none.
+        """
+        former, self._due = self._due, dict(self._due)
+        for task in self._tasks:
+            before, furthest = self._by_the_clock.get(task.name), self._furthest.get(task.name, 0)
+            self._by_the_clock[task.name] = due = schedule.last_due(task, now, self._zone, furthest)
+            self._furthest[task.name] = max(furthest, due or 0)
+            if due is None or before is None or due > before or task is _CLOCKS:
+                self._due[task.name] = due
         return former != self._due
 
     def next_due(self, now: float) -> int:
-        return min(filter(None, (schedule.next_due(task, now, self._zone) for task in self._tasks)))
+        moments = (schedule.next_due(task, now, self._zone, self._furthest[task.name]) for task in self._tasks)
+        return min(filter(None, moments))
 
     def ask_for(self, meter: Meter, profile: ProfileRecord) -> bool:
         """Notes that a head-end is waiting, and says whether that is news. A profile without a task gets one."""

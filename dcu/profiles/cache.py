@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterator, Sequence
 
 from dcu.config.collection import Kind
+from dcu.config.values import DAY
 from dcu.dlms import axdr
 from dcu.dlms.obis import Obis
 from dcu.meters.families import Family
@@ -21,6 +22,7 @@ MAX_PROFILES = 64
 
 _MAX_UNSAVED = 256 * 1024
 _CLOCK_STEP = 10
+_WRONG_DATE = 2 * DAY
 
 
 def kind_of(obis: Obis, family: Family) -> Kind:
@@ -101,7 +103,9 @@ class Cache(Catalogue):
 
     def clock_has_stepped(self, device_id: int, meter_time: int, our_time: int) -> bool:
         seen = (profile for profile in self.of(device_id) if profile.through is not None)
-        return any(abs(meter_time - (p.through or 0) - self._elapsed(p, our_time)) > _CLOCK_STEP for p in seen)
+        return any(
+            abs(meter_time - (p.through or 0) - self._elapsed(p, meter_time, our_time)) > _CLOCK_STEP for p in seen
+        )
 
     def observe(self, profile: ProfileRecord, meter_time: int, our_time: int, depth: int) -> None:
         """Notes the meter's clock, and with it all the times that rows made since the last look can bear.
@@ -113,7 +117,7 @@ class Cache(Catalogue):
         if profile.through is None:
             profile.missing = intervals.add([[meter_time - depth, meter_time + depth]], our_time - depth, our_time)
         else:
-            elapsed = min(self._elapsed(profile, our_time), depth)
+            elapsed = min(self._elapsed(profile, meter_time, our_time), depth)
             old_course = profile.through + elapsed
             stepped_back = old_course - meter_time > _CLOCK_STEP
             profile.missing = intervals.add(
@@ -124,8 +128,11 @@ class Cache(Catalogue):
         profile.through, profile.seen_at = meter_time, our_time
         self._seen[profile] = asyncio.get_running_loop().time()
 
-    def _elapsed(self, profile: ProfileRecord, our_time: int) -> int:
+    def _elapsed(self, profile: ProfileRecord, meter_time: int, our_time: int) -> int:
         """By the monotonic clock where possible, so that a step of our own clock is not taken for the meter's."""
         if profile in self._seen:
             return round(asyncio.get_running_loop().time() - self._seen[profile])
-        return max(our_time - profile.seen_at, 0)
+        ours, meters = our_time - profile.seen_at, meter_time - (profile.through or 0)
+        # A meter that was set back by days, and is past its last reading all the same, is far rarer than a
+        # concentrator that had the wrong date before its restart.
+        return meters if 0 <= meters < ours - _WRONG_DATE else max(ours, 0)

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from dcu.clock import Clock
+from dcu.clock import Clock, boot_time_by
 from dcu.config.collection import ClockSettings
 from dcu.dlms import axdr
 from dcu.dlms.cosem import CLOCK_TIME
@@ -85,7 +85,7 @@ class ClockKeeper:
         reading = await self._measure(meter, observe)
         if not reading or reading.round_trip > _LONGEST_ROUND_TRIP or not self.needs_correcting(meter, reading):
             return
-        rules = meter.family.time
+        rules, boot_time = meter.family.time, boot_time_by(self._clock)
         # A meter judges a Set by its own clock when the Set arrives, so that must stay clear of the limit.
         limit = rules.max_correction if rules.correction == "shift" else max(rules.max_correction - _MARGIN, 1)
         change = max(-limit, min(limit, -reading.whole_offset))
@@ -96,7 +96,7 @@ class ClockKeeper:
             meter.record.clock_corrected_at = former
             return
         with contextlib.suppress(TimeoutError, OutcomeUnknown):
-            refusal = await self._send(meter, reading, change)
+            refusal = await self._send(meter, reading, change, boot_time)
             if refusal:
                 self._report(meter, REFUSED, f"it refuses to correct its clock by {change:+d} s: {refusal}")
             else:
@@ -111,8 +111,8 @@ class ClockKeeper:
             observe(reading)
         return reading
 
-    async def _send(self, meter: Meter, reading: ClockReading, change: int) -> str | None:
-        """Why the meter refused, if it did."""
+    async def _send(self, meter: Meter, reading: ClockReading, change: int, boot_time: float) -> str | None:
+        """Why the meter refused, if it did. Raises TimeoutError if the reading has gone stale."""
         family = meter.family
         if family.time.correction == "shift":
             service, role = Service.ACTION, family.collect_as
@@ -124,6 +124,8 @@ class ClockKeeper:
             stamp = DateTime.at(on_arrival, meter_zone(family, reading), family.time.sign)
             service, role = Service.SET, Role.MANAGEMENT
             item = replace(CLOCK_TIME, data=axdr.encode(octets(stamp.encode())))
+        if abs(boot_time_by(self._clock) - boot_time) > 1:
+            raise TimeoutError("our own clock has been stepped")
         async with asyncio.timeout(_STALE_AFTER):
             answer = await meter.request(
                 Request(service, 0, (item,)), role, Priority.COLLECTION_VERY_HIGH, patient=False

@@ -112,7 +112,7 @@ class Collector:
         if want.due % 60 or want.obis in (None, SAMPLES):
             return 0
         lag = max(0, min(-meter.record.clock_offset, _LONGEST_LAG))
-        return want.due + _CAPTURE_TIME + lag - self._services.clock.now()
+        return min(want.due - self._services.clock.now(), 0) + _CAPTURE_TIME + lag  # our clock may have been set back
 
     def _ready(self) -> list[tuple[_Place, Meter]]:
         now = asyncio.get_running_loop().time()
