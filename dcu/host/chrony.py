@@ -19,6 +19,7 @@ _HEADING = "# dcu-gateway writes this file. Change the list with: dcu host ntp\n
 _OPTIONS = "iburst maxpoll 8 prefer trust"
 # Not in conf.d, where the makestep line of Debian's chrony.conf would override it.
 _ALWAYS_STEP = f"makestep {TOLERANCE} -1"
+_BURST = "burst 4/8"
 
 
 class TimeStatus(NamedTuple):
@@ -71,7 +72,17 @@ async def _servers(system: System, arguments: list[Any]) -> None:
 async def _synchronise(system: System, arguments: list[Any]) -> None:
     """Without the reset, the samples from before a jump would outvote the new ones."""
     no_arguments(arguments)
-    await system.run("chronyc", "-m", _ALWAYS_STEP, "online", "reset sources", "burst 4/8")
+    await system.run("chronyc", "-m", _ALWAYS_STEP, "online", "reset sources", _BURST)
 
 
-VERBS: dict[str, Verb] = {"time-status": _status, "time-servers": _servers, "time-synchronise": _synchronise}
+async def _burst(system: System, arguments: list[Any]) -> None:
+    no_arguments(arguments)
+    await system.run("chronyc", "-m", _BURST)
+
+
+VERBS: dict[str, Verb] = {
+    "time-status": _status,
+    "time-servers": _servers,
+    "time-synchronise": _synchronise,
+    "time-burst": _burst,
+}

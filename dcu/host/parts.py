@@ -6,10 +6,10 @@ from typing import NamedTuple
 from dcu.config.host import MOST_NTP_SERVERS
 from dcu.host.identity import Identity
 from dcu.host.inputs import Input
+from dcu.host.override import Override
 from dcu.host.ports import Port
 from dcu.host.restart import Restarter
 from dcu.host.services import NAMES, Services
-from dcu.host.setting import Setting
 from dcu.host.timekeeper import Timekeeper
 
 
@@ -28,7 +28,7 @@ class Host(NamedTuple):
     services: Services
     restarter: Restarter
     inputs: dict[str, Input]
-    packet_log: Setting[bool]
+    packet_log: Override[bool]
 
     def lists(self) -> dict[str, TextList]:
         async def servers() -> list[str]:

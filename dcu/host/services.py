@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from dcu.config.settings import DcsapSettings, TlsSettings
 from dcu.dlms.data import printable
 from dcu.events.log import EventLog
+from dcu.host.override import Override
 from dcu.host.reach import Doors
-from dcu.host.setting import Setting
 from dcu.host.system import Helper, Refused, ask
 from dcu.store.database import Database
 
@@ -30,7 +30,7 @@ class Services:
         self._ports = {name: port for name, port in ports.items() if port}
         # So adding or removing [dcsap.tls] switches all back on, and no start finds both ports closed.
         configured = {WEB: True, DCSAP: True, DCSAP_TLS: settings.tls is not None}
-        self._switches = Setting(database, events, "services", configured, lambda on: " ".join(_entries(on)))
+        self._switches = Override(database, events, "services", configured, lambda on: " ".join(_entries(on)))
         self._changing = asyncio.Lock()
         self._news = asyncio.Event()
 

@@ -11,7 +11,7 @@ from dcu.config.host import ntp_list
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.host.chrony import TOLERANCE, TimeStatus
-from dcu.host.setting import Setting
+from dcu.host.override import Override
 from dcu.host.system import Helper, Refused, ask
 from dcu.store import values
 from dcu.store.database import Database
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _INTERVAL, _WHILE_WAITING, _WITHOUT_HELPER = 30.0, 1.0, 900.0
 _TO_SYNCHRONISE = 20.0
-_BETWEEN_NUDGES = 300.0
+_BETWEEN_BURSTS, _BETWEEN_NUDGES = 3.0, 300.0
 _REPORTED = "time is valid"
 
 
@@ -33,7 +33,7 @@ class Timekeeper:
         self._events = events
         self._clock = clock
         self._loop = asyncio.get_running_loop()
-        self._servers = Setting(database, events, "NTP servers", list(configured), lambda n: " ".join(n) or "none")
+        self._servers = Override(database, events, "NTP servers", list(configured), lambda n: " ".join(n) or "none")
         self._changing = asyncio.Lock()
         self._news = asyncio.Event()
         if (reported := values.get(database, _REPORTED)) is None:
@@ -42,6 +42,7 @@ class Timekeeper:
         self._reported: bool = reported
         self._list_is_applied = self._ordered = False
         self._waits_until = self._next_nudge = -math.inf
+        self._next_burst = math.inf
         self._boot_time = boot_time_by(clock)
         self._problem = ""
         self.status: TimeStatus | None = TimeStatus(False) if helper else None
@@ -100,6 +101,7 @@ class Timekeeper:
 
     def _wait_for_it(self) -> None:
         self._waits_until = self._loop.time() + _TO_SYNCHRONISE
+        self._next_burst = self._loop.time() + _BETWEEN_BURSTS
         self._news.set()
 
     async def _look(self) -> None:
@@ -115,6 +117,10 @@ class Timekeeper:
                 self._next_nudge = now + _BETWEEN_NUDGES
                 await ask(self._helper, "time-synchronise")
                 self._wait_for_it()
+            elif not status.synchronised and self._next_burst <= now < self._waits_until:
+                # A burst that was under way at the order may end with too few samples since.
+                self._next_burst = now + _BETWEEN_BURSTS
+                await ask(self._helper, "time-burst")
             self._problem = ""
         except Refused as refusal:
             if self._problem != str(refusal):

@@ -1,12 +1,15 @@
-"""The daemon and the root helper, from the source tree, as services of a throw-away machine."""
+"""The daemon and the root helper, from the source tree, as services of a throw-away machine.
+
+The helper runs in the package's own units, so that their confinement is tested too.
+"""
 
 import json
-import time
 
-from tests.support.machine import FROM_SOURCE
+from tests.support.machine import FROM_SOURCE, SOURCE
 from tests.support.processes import eventually
 
 CONFIG = "/etc/dcu-gateway/dcu.toml"
+HELPER = "dcu-gateway-helper"
 
 _DCU = "/usr/bin/" + " ".join(FROM_SOURCE)
 _FILES = {
@@ -20,23 +23,10 @@ ExecStart={_DCU} serve --config {CONFIG}
 [Install]
 WantedBy=multi-user.target
 """,
-    "/etc/systemd/system/helper.socket": """
-[Socket]
-ListenStream=/run/dcu-gateway-helper.sock
-SocketGroup=dcu
-SocketMode=0660
-[Install]
-WantedBy=sockets.target
-""",
-    "/etc/systemd/system/helper.service": f"""
-[Service]
-ExecStart={_DCU} helper --config {CONFIG}
-Restart=always
-CapabilityBoundingSet=CAP_DAC_OVERRIDE CAP_NET_ADMIN
-ProtectSystem=strict
-ReadWritePaths=/run /etc/chrony/sources.d /etc/systemd/network
-RestrictAddressFamilies=AF_UNIX AF_NETLINK
-""",
+    **{
+        f"/etc/systemd/system/{unit}": (SOURCE / "packaging/systemd" / unit).read_text().replace("/usr/bin/dcu", _DCU)
+        for unit in (f"{HELPER}.socket", f"{HELPER}.service")
+    },
 }
 
 
@@ -54,7 +44,7 @@ mode = "helper"
     for path, content in (_FILES | {CONFIG: configuration} | (files or {})).items():
         machine.write(path, content)
     machine.run("sed", "-i", "/^pool/d", "/etc/chrony/chrony.conf")
-    for command in ["useradd --system --user-group dcu", "systemctl enable daemon helper.socket", *prepare]:
+    for command in ["useradd --system --user-group dcu", f"systemctl enable daemon {HELPER}.socket", *prepare]:
         machine.run(*command.split())
     power_cycle(machine)
 
@@ -80,9 +70,3 @@ def status(machine):
 def told(machine, reason):
     events = map(json.loads, machine.dcu("events", "--json", "--after", 0).stdout.splitlines())
     return [(event["status"], event["comment"]) for event in events if event["reason"] == reason]
-
-
-def eventually_within(condition):
-    began = time.monotonic()
-    eventually(condition)
-    return time.monotonic() - began

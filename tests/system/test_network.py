@@ -99,7 +99,7 @@ def test_a_change_is_undone_though_the_daemon_is_gone_and_the_helper_was_killed(
     write(machine, ON_SITE, WAN, "static 203.0.113.7 255.255.255.0 203.0.113.1")
     eventually(lambda: addresses(machine) == ["203.0.113.7"])
 
-    machine.systemctl("kill", "--signal=KILL", "daemon", "helper.service")
+    machine.systemctl("kill", "--signal=KILL", "daemon", host_units.HELPER)
 
     eventually(lambda: addresses(machine) == [FIRST])
     machine.systemctl("restart", "daemon")

@@ -11,7 +11,7 @@ import pytest
 from dcu.clock import Clock
 from dcu.lab.cabinet import TimeServer
 from tests.support import host_units
-from tests.support.host_units import eventually_within, host, status, told
+from tests.support.host_units import host, status, told
 from tests.support.processes import eventually
 
 pytestmark = pytest.mark.system
@@ -85,12 +85,12 @@ def test_it_asks_at_boot_synchronises_on_order_and_follows_any_jump(machine):
 
         server.answers = True
         host(machine, "sync")
-        print("synchronised after", eventually_within(lambda: status(machine)["synchronised"]))
+        eventually(lambda: status(machine)["synchronised"])
         assert told(machine, VALIDATION) == [(1, "synchronised with 127.0.0.1")]
 
         for server.offset in (-60, 1_340_000_000 - time.time(), 31 * 86400):
             host(machine, "sync")
-            print("followed after", eventually_within(lambda: would_step_by(machine, server.offset)))
+            eventually(lambda: would_step_by(machine, server.offset))
         eventually(lambda: told(machine, VALIDATION)[-1][0] == 0)
 
 

@@ -13,6 +13,7 @@ from dcu.host.helper import Verbs
 from dcu.host.helper_socket import HelperClient
 from dcu.host.identity import identity
 from dcu.host.inputs import Input
+from dcu.host.override import Override
 from dcu.host.parts import Host
 from dcu.host.ports import Port
 from dcu.host.reach import Doors
@@ -20,7 +21,6 @@ from dcu.host.restart import Restarter
 from dcu.host.sandbox import FOLDER, Sandbox
 from dcu.host.sandbox_time import Chronyd, SandboxClock
 from dcu.host.services import Services
-from dcu.host.setting import Setting
 from dcu.host.system import Refused
 from dcu.host.timekeeper import Timekeeper
 from dcu.objects.host import host_objects, identity_objects
@@ -61,7 +61,7 @@ def wire(assembly: Assembly, time: Timekeeper, doors: Doors) -> Host:
         Services(assembly.settings.dcsap, helper, doors, database, events),
         Restarter(helper, doors, events, assembly.restart),
         {name: Input(name, wiring, database, events) for name, wiring in settings.inputs.items()},
-        Setting(database, events, "packet log", False, lambda on: "on" if on else "off"),
+        Override(database, events, "packet log", False, lambda on: "on" if on else "off"),
     )
     for run_part in (time.run, host.services.run, host.restarter.run):
         assembly.keep_running(run_part())
