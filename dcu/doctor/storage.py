@@ -115,7 +115,9 @@ def _integrity(patient: Patient, path: Path) -> Finding:
         with patient.owner.acting():
             damage = find_damage(path, whole=not patient.quick, at_rest=_is_at_rest(path))
     except StoreError as error:
-        return problem(f"{path}: {error}", "check its rights, and that this version is the one that wrote it")
+        return problem(
+            f"{path}: {error}", "check the disk, the file's rights, and that this version is the one that wrote it"
+        )
     if damage:
         fix = f"have it salvaged: touch {quoted(path.with_name(SUSPECT))}; {RESTART}"
         return problem(f"{path} is damaged: {damage}", fix)

@@ -50,6 +50,8 @@ def _prepare(state_dir: Path, clock: Clock) -> None:
     whole = os.path.lexists(state_dir / SUSPECT)
     try:
         damage = find_damage(state_dir / FILE_NAME, whole=whole)
+        if not damage and pages.forbids_writing(state_dir / FILE_NAME):
+            damage = "its header forbids writing"
     except StoreError:
         return  # it is new, or not ours, or the disk is at fault; opening it will tell
     if damage:

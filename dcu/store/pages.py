@@ -162,6 +162,12 @@ def opened(path: Path) -> Iterator[Pages]:
         yield Pages(file, log)
 
 
+def forbids_writing(path: Path) -> bool:
+    """SQLite takes a garbled write version for a later format, and only reads. As above, no connection may be open."""
+    with path.open("rb") as file:
+        return file.read(19)[18:] > b"\2"
+
+
 def _page_size(header: bytes) -> int | None:
     size = int.from_bytes(header[16:18])
     return size if header.startswith(_MAGIC) and header[21:24] == _FRACTIONS and size.bit_count() == 1 < size else None

@@ -67,10 +67,11 @@ class Salvage:
 
     def _recall_device_ids(self, names: list[Record | None]) -> None:
         """The index of names is a second copy of what matters most. Such a meter is listed when it is next seen."""
+        meters = self._builder.tables["meters"]
         for record in filter(None, names if "meters" in self._incomplete else ()):
             match record.values:
                 case [bytes(name), int(device_id)]:
-                    self._builder.add(self._builder.tables["meters"], dataclasses.astuple(MeterRecord(device_id, name)))
+                    self._builder.add(meters, dataclasses.astuple(MeterRecord(device_id, name))[: len(meters.columns)])
 
     def _profiles_with_losses(self) -> set[int] | None:
         """By the index of chunks. None if that is damaged too, so that any may have."""

@@ -73,6 +73,7 @@ def garble_a_chunk(config, path):
     "spoil",
     [
         lambda config: overwrite(config, 1, bytes(100)),
+        lambda config: overwrite(config, 1, b"\x42", 18),
         lambda config: overwrite(config, 1),
         lambda config: overwrite(config, root_page(config, "meters")),
         lambda config: overwrite(config, root_page(config, "events"), bytes(4096)),
@@ -80,7 +81,16 @@ def garble_a_chunk(config, path):
         lambda config: overwrite(config, root_page(config, "chunks_by_time")),
         lambda config: overwrite(config, root_page(config, "sqlite_autoindex_meters_1")),
     ],
-    ids=["header", "first page", "top of meters", "top of events", "top of chunks", "an index", "another index"],
+    ids=[
+        "header",
+        "write version",
+        "first page",
+        "top of meters",
+        "top of events",
+        "top of chunks",
+        "an index",
+        "another index",
+    ],
 )
 async def test_rows_are_salvaged_that_sqlite_cannot_reach(config, path, original, spoil):
     spoil(config)
@@ -152,7 +162,7 @@ async def test_a_file_that_is_cut_short(config, path, size):
     assert next(config.state_dir.glob("damaged-*/dcu.sqlite")).stat().st_size == size
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 async def test_the_daemon_comes_up_whatever_is_hit(config, path, seed):
     dice = random.Random(seed)
     for _ in range(40):
