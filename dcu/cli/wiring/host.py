@@ -55,7 +55,7 @@ def wire(assembly: Assembly, time: Timekeeper, doors: Doors) -> Host:
     settings, helper, core = assembly.settings.host, assembly.helper, assembly.core
     database, events = core.database, core.events
     assembly.host = host = Host(
-        identity(settings, core.keyring.title),
+        identity(settings, core.keyring.first_title),
         time,
         {name: Port(name, settings, helper, doors, database, events) for name in PORTS},
         Services(assembly.settings.dcsap, helper, doors, database, events),

@@ -129,3 +129,18 @@ def test_collection_survives_sigkill_and_is_exported_while_the_daemon_runs(tmp_p
             return len({day["meter"] for day in days}) == 9 and all(day["present"] == day["expected"] for day in days)
 
         eventually(is_complete)
+
+
+def test_the_labs_contacts_and_time_server_reach_the_demos_sandbox(tmp_path):
+    def host(*words):
+        return run("host", *words, "--config", tmp_path / "dcu.toml")
+
+    with demo(tmp_path, "--meters", 0, "--days", 0) as process:
+        process.port_when_ready()
+        for order in (("case", "open", "bottom"), ("mains", "fail"), ("ntp", "offset", -86400)):
+            assert run("lab", "--state", tmp_path, *order).returncode == 0
+        assert host("sync").returncode == 0
+        eventually(lambda: "stepped by -86400 s" in process.output)
+        assert "troubles    cover open, power failing" in host("status").stdout
+        refusal = host("wan", "static", "192.0.2.7")
+        assert (refusal.returncode, "the netmask and the gateway" in refusal.stderr) == (1, True)
