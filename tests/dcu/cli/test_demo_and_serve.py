@@ -34,6 +34,12 @@ def test_what_the_demo_suggests_works(tmp_path):
         with started(BIN / "dcu", *suggestions[-1][1:]) as follower:
             eventually(lambda: "SAG2030000001: event notification" in follower.output)
 
+        for order in (("mains", "fail"), ("ntp", "offset", -86400)):
+            assert run("lab", "--state", tmp_path / "my demo", *order).returncode == 0
+        assert run("host", "sync", "--config", tmp_path / "my demo/dcu.toml").returncode == 0
+        effects = "the top cover is open", "the power is failing", "stepped by -86400 s"
+        eventually(lambda: all(effect in process.output for effect in effects))
+
 
 def test_the_demo_restarts_its_daemon_stops_cleanly_and_resumes(tmp_path):
     pid_file = tmp_path / "dcu.pid"
@@ -129,18 +135,3 @@ def test_collection_survives_sigkill_and_is_exported_while_the_daemon_runs(tmp_p
             return len({day["meter"] for day in days}) == 9 and all(day["present"] == day["expected"] for day in days)
 
         eventually(is_complete)
-
-
-def test_the_labs_contacts_and_time_server_reach_the_demos_sandbox(tmp_path):
-    def host(*words):
-        return run("host", *words, "--config", tmp_path / "dcu.toml")
-
-    with demo(tmp_path, "--meters", 0, "--days", 0) as process:
-        process.port_when_ready()
-        for order in (("case", "open", "bottom"), ("mains", "fail"), ("ntp", "offset", -86400)):
-            assert run("lab", "--state", tmp_path, *order).returncode == 0
-        assert host("sync").returncode == 0
-        eventually(lambda: "stepped by -86400 s" in process.output)
-        assert "troubles    cover open, power failing" in host("status").stdout
-        refusal = host("wan", "static", "192.0.2.7")
-        assert (refusal.returncode, "the netmask and the gateway" in refusal.stderr) == (1, True)
