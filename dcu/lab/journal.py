@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 class Journal:
-    """One JSON object a line: time, meter, and one of power, cover, or a command's APDU in hex."""
+    """One JSON object a line: time, meter, and one of power, cover, firmware, or a command's APDU in hex."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -23,6 +23,9 @@ class Journal:
 
     def cover(self, meter: str, time: int, is_open: bool) -> None:
         self._append({"time": time, "meter": meter, "cover": is_open})
+
+    def firmware(self, meter: str, time: int, version: bytes) -> None:
+        self._append({"time": time, "meter": meter, "firmware": version.hex()})
 
     def command(self, meter: str, time: int, service: Service, item: Item) -> None:
         self._append({"time": time, "meter": meter, "command": apdu.encode(Request(service, 0, (item,))).hex()})
@@ -46,5 +49,7 @@ def _apply(meter: SimulatedMeter, entry: dict[str, str]) -> None:
         meter.set_power(int(entry["time"]), bool(entry["power"]))
     elif "cover" in entry:
         meter.set_cover(int(entry["time"]), bool(entry["cover"]))
+    elif "firmware" in entry:
+        meter.set_firmware(int(entry["time"]), bytes.fromhex(entry["firmware"]))
     elif isinstance(request := apdu.decode(bytes.fromhex(entry["command"])), Request):
         meter.carry_out(int(entry["time"]), request.service, request.items[0])

@@ -1,32 +1,46 @@
 """A simulated meter as its clients see it: associations, access rights and objects."""
 
+import contextlib
 import math
 import random
 from collections.abc import Callable
 from functools import partial
 
 from dcu.clock import Clock
+from dcu.dlms import apdu, ciphering
+from dcu.dlms.ciphering import Ciphered, Under
 from dcu.dlms.cosem import CURRENT_ASSOCIATION, Attribute, ClassId, CosemObject, ObjectTable
+from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import NULL, Data, array, enum, i8, octets, structure, u8, u16
-from dcu.dlms.security import Flaw
+from dcu.dlms.security import Flaw, Insecure
 from dcu.dlms.selection import Column
 from dcu.dlms.server import Association
-from dcu.dlms.services import Code, Item, Request, Result, Service
+from dcu.dlms.services import CONFIRMED, Code, Item, Request, Result, Service
+from dcu.lab.flash import minds_time
 from dcu.lab.happenings import Happening
 from dcu.lab.household import Load
 from dcu.lab.instrument import Instrument
 from dcu.lab.meter_clock import MeterClock
-from dcu.lab.models.base import PUBLIC, Model
+from dcu.lab.models.base import PRE_ESTABLISHED, PUBLIC, Model
 from dcu.lab.pushes import Pusher
 from dcu.lab.security import factory_key
 from plc.modem import Datagram
 
 SERVER_ADDRESS = 1
+_EVERY_SERVER = 0
 IDLE_TIMEOUT = 180
 LOCK_OUT_AFTER = 5
 LOCK_OUT_TIME = 3600
 
 _FAILURES = {None: Happening.AUTHENTICATION_FAILED, Flaw.REPLAY: Happening.REPLAY}
+
+
+def _is_broadcast(raw: bytes) -> bool:
+    if raw[:1] in (b"\xc1", b"\xc3"):
+        return len(raw) > 2 and not raw[2] & CONFIRMED
+    with contextlib.suppress(DecodeError):
+        return bool(raw) and raw[0] in ciphering.TAGS and Ciphered.decode(raw).under is Under.BROADCAST
+    return False
 
 
 class SimulatedMeter:
@@ -41,7 +55,7 @@ class SimulatedMeter:
         self.phase = 1 + int(name[-8:]) % 3
         self.key: bytes | None = factory_key(name, "network")
         self.on_command: Callable[[int, Service, Item], None] = lambda _time, _service, _item: None
-        """Told of each Set and Action that is carried out."""
+        """Told of each Set and Action that is carried out, but for image transfer."""
         self.on_push: Callable[[Datagram], None] = lambda _: None
         self.pusher = Pusher(lambda client, raw: self.on_push(Datagram(SERVER_ADDRESS, client, raw)))
         self.has_push_client = True
@@ -50,6 +64,8 @@ class SimulatedMeter:
         self.failures: list[Flaw | None] = []
         """The latest messages that it held against a client; None for a failed authentication."""
         self._alarms = 0
+        self._limiter_order: bytes | None = None
+        """An emergency comes hundreds of times, and until another command each repeat would change nothing."""
         self._clock = clock
         self._client = PUBLIC
         self._association: Association | None = None
@@ -94,6 +110,10 @@ class SimulatedMeter:
         if self.powered:
             self.model.record(Happening.COVER_OPENED if is_open else Happening.COVER_CLOSED)
 
+    def set_firmware(self, time: int, version: bytes) -> None:
+        self._instrument.advance(time)
+        self.model.flash.run(version)
+
     def raise_cover_alarm(self) -> None:
         alarm = self.model.cover_alarm(self._alarms)
         for client, security in self.model.securities.items():
@@ -105,7 +125,8 @@ class SimulatedMeter:
     def carry_out(self, time: int, service: Service, item: Item) -> Result:
         """Without regard to rights."""
         # Catching up takes a while, and thousands of meters are asked for their names as the lab starts.
-        if service is not Service.GET or item.obis not in self._timeless:
+        is_timeless = service is Service.GET and item.obis in self._timeless
+        if minds_time(service, item) if item.class_id == ClassId.IMAGE_TRANSFER else not is_timeless:
             self._instrument.advance(time)
         return self.objects.answer(service, item)
 
@@ -116,12 +137,21 @@ class SimulatedMeter:
         client, server, raw = datagram
         if self.pusher.takes(raw):
             return []
-        if not self.powered or server != SERVER_ADDRESS or client not in self.policies:
-            return []
         now = self._clock.now()
+        if not self.powered or server not in (SERVER_ADDRESS, _EVERY_SERVER) or self.model.flash.is_restarting(now):
+            return []
         if now - self._last_request >= IDLE_TIMEOUT:
             self._association = None
         held = self._association if self._association and self._association.is_open else None
+        if client == PRE_ESTABLISHED:
+            self._obey_pre_established(int(now), raw)
+        if client not in self.policies:
+            return []
+        if server == _EVERY_SERVER or _is_broadcast(raw):
+            # It neither gets an answer nor keeps the association open.
+            if held and client == self._client and isinstance(request := held.receive(raw), Request):
+                self._answer(int(now), client, request.service, request.items[0])
+            return []
         association = (
             held if held and client == self._client else Association(self.policies[client], self._note_failure)
         )
@@ -130,27 +160,54 @@ class SimulatedMeter:
         if association.is_open:
             self._association, self._client, self._last_request = association, client, now
         if isinstance(outcome, Request):
-            results = map(partial(self._answer, int(now), outcome.service), outcome.items)
+            results = map(partial(self._answer, int(now), client, outcome.service), outcome.items)
             outcome = association.respond(outcome.answered(*results))
+        if self.model.flash.is_restarting(now):
+            self.connection_closed()
         return [Datagram(SERVER_ADDRESS, client, reply) for reply in outcome]
 
-    def _note_failure(self, flaw: Flaw | None) -> None:
+    def _obey_pre_established(self, time: int, raw: bytes) -> None:
+        """That client has no handshake, so it names itself in each message."""
+        if (setup := self.model.pre_established()) is None:
+            return
+        try:
+            opened = setup.context().open(raw)
+            if opened.counter is not None:
+                if opened.counter <= setup.received[opened.under]:
+                    raise Insecure(Flaw.REPLAY)
+                setup.received[opened.under] = opened.counter
+        except Insecure as error:
+            self._log_failure(error.flaw)
+            return
+        with contextlib.suppress(DecodeError):
+            request = None if opened.plain == self._limiter_order else apdu.decode(opened.plain)
+            if isinstance(request, Request) and request.service is not Service.GET:
+                self._answer(time, PRE_ESTABLISHED, request.service, request.items[0])
+                self._limiter_order = opened.plain if request.items[0].class_id == ClassId.LIMITER else None
+
+    def _log_failure(self, flaw: Flaw | None) -> None:
         self.failures[:] = [*self.failures[-99:], flaw]
         self._instrument.advance(int(self._clock.now()))
         self.model.record(_FAILURES.get(flaw, Happening.DECIPHERING_FAILED))
+
+    def _note_failure(self, flaw: Flaw | None) -> None:
+        self._log_failure(flaw)
         if flaw in (None, Flaw.BAD_TAG):
             self._wrong_guesses += 1
             if self._wrong_guesses % LOCK_OUT_AFTER == 0:
                 self._locked_until = self._clock.now() + LOCK_OUT_TIME
 
-    def _answer(self, time: int, service: Service, item: Item) -> Result:
+    def _answer(self, time: int, client: int, service: Service, item: Item) -> Result:
         if not self.objects.find(item.class_id, item.obis):
             other_class = any(entry.obis == item.obis for entry in self.objects)
             return Result(Code.OBJECT_CLASS_INCONSISTENT if other_class else Code.OBJECT_UNDEFINED)
-        if not self.model.permits(self._client, service, item):
+        rights = self.model.broadcast_rights
+        if not (item.class_id in rights if client == PRE_ESTABLISHED else self.model.permits(client, service, item)):
             return Result(Code.READ_WRITE_DENIED)
         result = self.carry_out(time, service, item)
-        if service is not Service.GET and result.code == Code.SUCCESS:
+        if service is not Service.GET:
+            self._limiter_order = None
+        if service is not Service.GET and result.code == Code.SUCCESS and item.class_id != ClassId.IMAGE_TRANSFER:
             self.on_command(time, service, item)
         return result
 

@@ -85,7 +85,9 @@ class Substation:
             self.modem = G3Emulator(self.line, folder / "modem", tables=REBUILT, radio=plan.radio)
             self.modem.network.by_radio = {meter.mac for meter in self.households[4::5] if plan.radio}
         else:
-            self.modem = PrimeEmulator(self.line, folder / "modem", max_nodes=REBUILT_NODES)
+            self.modem = PrimeEmulator(
+                self.line, folder / "modem", max_nodes=REBUILT_NODES, versions=folder / "lab-modems.json"
+            )
         self.on_bus = [_meter(plan, MAX_METERS + number, clock) for number in range(1, plan.on_bus + 1)]
         self.line.stations = {meter.mac: meter for meter in self.households}
         self.balancing = SimulatedMeter(BALANCING_NAME, Energa, _Feeder(self.households), clock, plan.installed)
@@ -101,6 +103,7 @@ class Substation:
         shipment.restore_counters(self._counters, self.meters.values())
         for meter in self.meters.values():
             meter.on_command = partial(self._journal.command, meter.name)
+            meter.model.flash.on_activation = partial(self._journal.firmware, meter.name)
             meter.on_push = self.balancing_port.push if meter is self.balancing else partial(self.send_up, meter)
         self.bus = Bus(self.on_bus, folder / "rs485", plan.seed, instant=timing.baud is None)
 

@@ -76,18 +76,25 @@ class Association:
         """The meter's keys may have changed, so those of the association are not to be used even to release it."""
         self._session = None
 
+    def time_left(self, client: Client) -> float:
+        """Seconds until the meter drops this client's association for idleness; 0 if it is not open."""
+        is_open = self._session and self._session.terms and self._session.client == client
+        return max(client.idle_timeout - self._idle_time, 0) if is_open else 0
+
     async def open(self, client: Client, priority: Priority) -> Terms:
         """The terms of the association, which is opened if need be. Raises Rejected, Silence and NotSent."""
-        session = self._session
-        if session and session.terms and session.client == client and self._idle_time < client.idle_timeout:
-            return session.terms
+        if self.time_left(client) > 0:
+            assert self._session and self._session.terms
+            return self._session.terms
         if client.guard is None:
             return await self._greet(client, priority, None)
         greet, ask = partial(self._greet, client, priority), partial(self._ask_publicly, priority)
         return await Handshake(client.guard, greet, ask, may_lack_public_client=bool(self.channel.link.wired)).run()
 
-    async def perform(self, request: Request, client: Client, priority: Priority) -> Response | Refusal:
-        """Carries out a request that is within the meter's list limit.
+    async def perform(
+        self, request: Request, client: Client, priority: Priority, *, repeatable: bool = False
+    ) -> Response | Refusal:
+        """Carries out a request that is within the meter's list limit. A `repeatable` one is tried like a Get.
 
         Raises OutcomeUnknown, or else an error after which the request is known to have had no effect: Silence,
         NotSent, GaveWay, Rejected, WrongMeter, TooLong, OutOfStep or DecodeError.
@@ -95,18 +102,20 @@ class Association:
         if request.service is Service.GET:
             return await self._get(request, client, priority)
         # A command gets one try, so first make sure that the right meter is there and still knows us.
-        if not self._verified or self._idle_time > _FRESH:
+        if not self._verified or (self._idle_time > _FRESH and not repeatable):
             await self._get(NAME_REQUEST, client, priority)
+        if repeatable:
+            return await self._get(request, client, priority)
         answer = await self._transfer(request, priority, await self.open(client, priority))
         self._verified = not isinstance(answer, Refusal)
         return answer
 
     async def _get(self, request: Request, client: Client, priority: Priority) -> Response | Refusal:
         terms, was_used = await self.open(client, priority), self.was_used
-        answer = await self._transfer(request, priority, terms)
+        answer = await self._transfer(request, priority, terms, repeatable=True)
         if isinstance(answer, Refusal) and (was_used or self._in_doubt):
             self._lapse()
-            answer = await self._transfer(request, priority, await self.open(client, priority))
+            answer = await self._transfer(request, priority, await self.open(client, priority), repeatable=True)
         if answer == NOT_ALLOWED_NOW and self._in_doubt:
             raise Silence  # the AARE that we took may have been an old one
         if client.guard and isinstance(answer, Refusal) and cause_of(answer):
@@ -273,11 +282,15 @@ class Association:
             return False
         return True
 
-    async def _transfer(self, request: Request, priority: Priority, terms: Terms) -> Response | Refusal:
+    async def _transfer(
+        self, request: Request, priority: Priority, terms: Terms, *, repeatable: bool = False
+    ) -> Response | Refusal:
         session, self.was_used = self._session, True
         assert session is not None
         try:
-            return await exchange(self.channel, request, session.client.address, priority, terms, session.cipher)
+            return await exchange(
+                self.channel, request, session.client.address, priority, terms, session.cipher, repeatable=repeatable
+            )
         except (Silence, OutcomeUnknown) as error:
             if isinstance(error.__cause__ or error, Silence):
                 self._lapse()

@@ -59,8 +59,8 @@ class Channel:
         self._inbox: deque[bytes] = deque()
         self._arrived = asyncio.Event()
         self._closed = False
-        self._wanted = False
-        self._queueing: asyncio.Timeout | None = None
+        self._wanted_at: Priority | None = None
+        self._queueing: tuple[Priority, asyncio.Timeout] | None = None
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_EARLY)
         self._on_unasked: Callable[[int, bytes], None] | None = None
         self._takes_blocks = self._push_in_blocks = False
@@ -83,11 +83,14 @@ class Channel:
         self._closed, self._on_unasked = True, None
         self._arrived.set()
 
-    def set_wanted(self, wanted: bool) -> None:
-        """While the meter is wanted, background errands give way."""
-        self._wanted = wanted
-        if wanted and self._queueing and not self._queueing.expired():
-            self._queueing.reschedule(asyncio.get_running_loop().time())
+    def set_wanted(self, priority: Priority | None) -> None:
+        """Background errands of a lower priority than this give way."""
+        self._wanted_at = priority
+        if self._queueing and self._is_outranked(self._queueing[0]) and not self._queueing[1].expired():
+            self._queueing[1].reschedule(asyncio.get_running_loop().time())
+
+    def _is_outranked(self, priority: Priority) -> bool:
+        return self._wanted_at is not None and priority > self._wanted_at
 
     async def round_trip(
         self,
@@ -232,11 +235,11 @@ class Channel:
             return None if doubtful and errand.committed else answer
 
     async def _enter_line(self, ticket: Ticket, *, can_give_way: bool) -> None:
-        if can_give_way and self._wanted:
+        if can_give_way and self._is_outranked(ticket.priority):
             raise GaveWay
         try:
             async with asyncio.timeout(None) as queueing:
-                self._queueing = queueing if can_give_way else None
+                self._queueing = (ticket.priority, queueing) if can_give_way else None
                 await self.link.line.enter(ticket)
         except TimeoutError:
             raise GaveWay from None

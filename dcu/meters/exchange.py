@@ -26,7 +26,14 @@ class OutcomeUnknown(Exception):
 
 
 async def exchange(
-    channel: Channel, request: Request, address: int, priority: Priority, terms: Terms, cipher: Cipher | None
+    channel: Channel,
+    request: Request,
+    address: int,
+    priority: Priority,
+    terms: Terms,
+    cipher: Cipher | None,
+    *,
+    repeatable: bool,
 ) -> Response | Refusal:
     """Raises OutcomeUnknown, or else an error after which the request is known to have had no effect."""
     history, began = channel.history, asyncio.get_running_loop().time()
@@ -56,7 +63,7 @@ async def exchange(
 
     try:
         while transfer.response is None:
-            final = transfer.takes_effect and not errand.committed
+            final = transfer.takes_effect and not (errand.committed or repeatable)
             if general_blocks:
                 size = len(apdu.encode(transfer.outgoing))
                 step = channel.exchange_in_general_blocks(

@@ -69,6 +69,15 @@ class NotificationRules(NamedTuple):
     confirm: bool
 
 
+class FirmwareRules(NamedTuple):
+    role: Role
+    broadcast_as: Role | None
+    """None if its meters take no blocks by broadcast."""
+    identifier: str
+    block_gap: float
+    lock: Obis | None
+
+
 @dataclass(frozen=True, slots=True)
 class Family:
     name: str
@@ -84,6 +93,8 @@ class Family:
     releases: bool
     firmware_version: Obis | None
     image_transfer: Obis | None
+    emergency_limiter: Obis | None
+    firmware: FirmwareRules
     time: TimeRules
     profiles: ProfileRules
     notifications: NotificationRules
@@ -139,12 +150,14 @@ def _service(text: str) -> Conformance:
 
 
 def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
-    sections = "clients", "keys", "notifications", "services", "time", "objects", "profiles"
+    sections = "clients", "keys", "notifications", "services", "time", "objects", "profiles", "firmware"
     top.only("match", "precedence", "password", "collect_as", *sections)
     keys = top.section("keys").only(*(kind for kind in Secret if kind is not Secret.PASSWORD))
     clients = _clients(top.section("clients"))
     services = top.section("services").only("max_list_items", "idle_timeout", "release", "offer", "avoid", "assume")
-    objects = top.section("objects").only("firmware_version", "image_transfer")
+    objects = top.section("objects").only("firmware_version", "image_transfer", "emergency_limiter")
+    if "emergency_limiter" in objects.names():
+        top.section("clients").require(Role.BROADCAST, "{ address = 102 }")
     offer, avoid, assume = (
         reduce(or_, services.values(key, _service, []), _NOTHING) for key in ("offer", "avoid", "assume")
     )
@@ -162,6 +175,8 @@ def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
         services.flag("release", True),
         objects.optional("firmware_version", Obis.parse),
         objects.optional("image_transfer", Obis.parse),
+        objects.optional("emergency_limiter", Obis.parse),
+        _firmware_rules(top.section("firmware"), clients),
         _time_rules(top.section("time"), default_zone),
         _profile_rules(top.section("profiles")),
         _notification_rules(top.section("notifications")),
@@ -187,6 +202,19 @@ def _clients(table: Table) -> dict[Role, ClientRule]:
         address = client.number("address", 0, 1, 127)
         rules[role] = ClientRule(address, suite, *(client.optional(key, Obis.parse) for key in objects))
     return rules
+
+
+def _firmware_rules(table: Table, clients: dict[Role, ClientRule]) -> FirmwareRules:
+    table.only("broadcast_as", "identifier", "block_gap_ms", "lock")
+    role = Role.FIRMWARE if Role.FIRMWARE in clients else Role.MANAGEMENT
+    broadcast_as = table.choice("broadcast_as", ["none", role, *clients.keys() & {Role.BROADCAST}], "none")
+    return FirmwareRules(
+        role,
+        None if broadcast_as == "none" else Role(broadcast_as),
+        table.choice("identifier", ("checksum", "name"), "checksum"),
+        table.number("block_gap_ms", 0, 0, 10_000) / 1000,
+        table.optional("lock", Obis.parse),
+    )
 
 
 def _notification_rules(table: Table) -> NotificationRules:

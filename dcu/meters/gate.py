@@ -1,8 +1,10 @@
 """Taking turns by priority: at a line, and at a meter."""
 
 import asyncio
+import contextlib
 import heapq
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
 
@@ -21,6 +23,9 @@ class Priority(IntEnum):
     COLLECTION_HIGH = auto()
     SURVEY = auto()
     COLLECTION = auto()
+    FIRMWARE = auto()
+    """It takes hours, so it gives way to everything, and its commands get no precedence."""
+    FIRMWARE_BROADCAST = auto()
 
     @property
     def is_background(self) -> bool:
@@ -61,6 +66,16 @@ class Gate:
     def set_open(self, is_open: bool) -> None:
         self._is_open = is_open
         self._admit_soon()
+
+    @contextlib.contextmanager
+    def foreground_only(self) -> Iterator[None]:
+        """Meanwhile no background work starts, as during a command."""
+        self._commands += 1
+        try:
+            yield
+        finally:
+            self._commands -= 1
+            self._admit_soon()
 
     async def enter(self, ticket: Ticket) -> None:
         admitted = asyncio.get_running_loop().create_future()

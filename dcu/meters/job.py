@@ -26,6 +26,7 @@ class Job:
     ticket: Ticket
     origin: object
     patient: bool
+    repeatable: bool
     results: list[Result] = field(default_factory=list)
     _size: int = 0
     _singles_until: int = 0
@@ -43,7 +44,8 @@ class Job:
 
     @property
     def line_priority(self) -> Priority:
-        return self.ticket.priority if self.request.service is Service.GET else Priority.COMMAND
+        is_command = self.request.service is not Service.GET and self.ticket.priority < Priority.FIRMWARE
+        return Priority.COMMAND if is_command else self.ticket.priority
 
     @property
     def shorter_list_limit(self) -> int:

@@ -66,6 +66,8 @@ class Meter:
         self._failures = 0
         self._failed_at = -math.inf
         self._awaited = 0
+        self._ordinary = 0
+        self._ordinary_at = -math.inf
         self._ordinary_commands: set[Job] = set()
         self._resume: asyncio.TimerHandle | None = None
 
@@ -89,6 +91,16 @@ class Meter:
         if Conformance.MULTIPLE_REFERENCES not in Conformance(self.record.conformance):
             return 1
         return min(self.family.max_list_items, self._list_limit)
+
+    @property
+    def left_alone_for(self) -> float:
+        """Seconds since anything but a firmware update wanted the meter."""
+        return 0 if self._ordinary else asyncio.get_running_loop().time() - self._ordinary_at
+
+    def association_left(self, role: Role) -> float:
+        """Seconds for which the association stays open if nothing is sent in it; 0 if it is not open."""
+        client = self.access.client(role)
+        return self._association.time_left(client) if self._association and client else 0
 
     def attach(self, association: Association | None) -> None:
         """Gives the meter its link, or takes it away. Waiting requests go on waiting."""
@@ -118,21 +130,29 @@ class Meter:
         self._update_gate()
 
     async def request(
-        self, request: Request, role: Role, priority: Priority, origin: object = None, *, patient: bool = True
+        self,
+        request: Request,
+        role: Role,
+        priority: Priority,
+        origin: object = None,
+        *,
+        patient: bool = True,
+        repeatable: bool = False,
     ) -> Response | Refusal:
         """The meter's answer, however long it is away: the caller sets the time-out, by cancelling.
 
         Raises Inaccessible, Deleted, HandshakeFailed, Unanswered and OutcomeUnknown. Unless `patient`, there is only
-        one attempt, and it raises NotNow too.
+        one attempt, and it raises NotNow too. A Set or Action is sent once only, unless it is `repeatable`.
         """
         self._client(role)
-        job = Job(request, role, Ticket(priority), origin, patient)
+        job = Job(request, role, Ticket(priority), origin, patient, repeatable)
         if priority is Priority.URGENT:
             self._hurry_commands(origin)
         elif origin is not None and request.service is not Service.GET:
             self._ordinary_commands.add(job)
-        awaited = not priority.is_background
+        awaited, ordinary = not priority.is_background, priority < Priority.FIRMWARE
         self._awaited += awaited
+        self._ordinary += ordinary
         try:
             self._update_gate()
             while not job.is_done:
@@ -149,6 +169,8 @@ class Meter:
             job.fail_the_rest()  # an error for the whole list would invite the sender to repeat what is done
         finally:
             self._awaited -= awaited
+            self._ordinary -= ordinary
+            self._ordinary_at = asyncio.get_running_loop().time() if ordinary else self._ordinary_at
             self._ordinary_commands.discard(job)
             self._update_gate()
         self.completed += 1
@@ -194,7 +216,8 @@ class Meter:
         if self._resume:
             self._resume.cancel()
         if self._association:
-            self._association.channel.set_wanted(self._awaited > 0)
+            wanted_at = Priority.REQUESTED if self._awaited else Priority.COLLECTION if self._ordinary else None
+            self._association.channel.set_wanted(wanted_at)
         delay = self.ready_in()
         self._gate.set_open(self._barred is not None or (self._association is not None and delay <= 0))
         if self._association and delay > 0:
@@ -263,7 +286,7 @@ class Meter:
         part = job.next_part(terms, min(self.family.max_list_items, self._list_limit))
         has_just_answered = not association.was_used
         try:
-            answer = await association.perform(part, client, job.line_priority)
+            answer = await association.perform(part, client, job.line_priority, repeatable=job.repeatable)
         except TooLong:
             answer = part.failed(Code.OTHER_REASON)
         except DecodeError as error:

@@ -8,6 +8,7 @@ from dcu.store.meters import MeterRecord
 from plc.modem import Datagram, Modem, Node, Position
 
 _SERVER_ADDRESS = 1
+_EVERY_SERVER = 0
 _ROUND_TRIPS_AT_ONCE = 2  # one on the air while the other's meter prepares its answer
 _REPLY_TIMEOUT = 8.0
 _REPLY_TIMEOUT_PER_LEVEL = 4.0
@@ -68,12 +69,18 @@ class PowerLineLinks:
         self._modem = modem
         self._watcher = watcher
         self._events = events
-        self._line = Gate(_ROUND_TRIPS_AT_ONCE)
+        self.line = Gate(_ROUND_TRIPS_AT_ONCE)
         self.by_node: dict[Node, Link] = {}
         self.is_up = False
+        self.max_pdu = modem.max_payload
+
+    async def broadcast(self, client: int, apdu: bytes) -> None:
+        """At once: the caller takes its turn on the line, if it needs one. Raises NotSent."""
+        server = _EVERY_SERVER if self._medium is Medium.PRIME else _SERVER_ADDRESS
+        await self._modem.broadcast(Datagram(client, server, apdu))
 
     def node_joined(self, node: Node) -> None:
-        link = self.by_node[node] = _NodeLink(self._modem, self._medium, node, self._line)
+        link = self.by_node[node] = _NodeLink(self._modem, self._medium, node, self.line)
         self._watcher.link_up(link)
 
     def node_left(self, node: Node) -> None:

@@ -7,7 +7,7 @@ from dcu.dlms import axdr
 from dcu.dlms.client import OutOfStep
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import INTEGERS, TypeMismatch
+from dcu.dlms.data import INTEGERS, Data, TypeMismatch
 from dcu.dlms.errors import Refusal
 from dcu.dlms.greeting import Rejected
 from dcu.dlms.services import Item, Response, code_name
@@ -56,6 +56,11 @@ async def read_name(association: Association, client: Client) -> bytes:
         raise Unidentified(f"its name is unreadable: {error}") from None
 
 
+def version_text(version: Data) -> bytes:
+    """Raises TypeMismatch."""
+    return (str(version.value).encode() if version.type in INTEGERS else version.as_bytes())[:_LONGEST_TEXT]
+
+
 async def survey(meter: Meter, clock: Clock) -> None:
     """Fills in the record with what the meter has of these. Raises what Meter.request raises."""
     family, record = meter.family, meter.record
@@ -66,8 +71,7 @@ async def survey(meter: Meter, clock: Clock) -> None:
     found = {item: axdr.decode(result.data) for item, result in zip(items, results, strict=True) if result.data}
     with contextlib.suppress(TypeMismatch):
         if firmware and (version := found.get(firmware)):
-            text = str(version.value).encode() if version.type in INTEGERS else version.as_bytes()
-            record.firmware = text[:_LONGEST_TEXT]
+            record.firmware = version_text(version)
     with contextlib.suppress(TypeMismatch):
         if block_size in found:
             record.image_block_size = found[block_size].as_int(0, 0xFFFFFFFF)

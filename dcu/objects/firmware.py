@@ -9,10 +9,9 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.status import Busy, Standing
+from dcu.meters.survey import version_text
 from dcu.objects.common import U32_MAX
 from dcu.objects.numbers import OwnClass
-
-_LONGEST_VERSION = 128
 
 
 class Updatable(Protocol):
@@ -35,13 +34,9 @@ def url_of(value: Data) -> str:
     return text_of(value, LONGEST_URL).decode(errors="replace").strip()
 
 
-def version_of(value: Data) -> bytes:
-    return text_of(value, _LONGEST_VERSION)
-
-
 def firmware_object(obis: Obis, device: Updatable, who: str) -> CosemObject:
     async def start(url: Data, unless_version: Data | None = None) -> Data:
-        version = None if unless_version is None else version_of(unless_version)
+        version = None if unless_version is None else version_text(unless_version)
         return u32(await _unless_busy(device.start(url_of(url), version, who)))
 
     async def abort(update_id: Data) -> None:

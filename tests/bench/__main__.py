@@ -4,7 +4,7 @@ import importlib
 import platform
 import sys
 
-BENCHMARKS = ["decoding", "collection"]
+BENCHMARKS = ["decoding", "collection", "firmware"]
 
 print(f"Python {platform.python_version()} on {platform.machine()}")
 missed = 0

@@ -3,6 +3,7 @@
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from functools import partial
 
 from dcu.security import certificates
 from dcu.security.certificates import PEM, Authority
@@ -50,3 +51,18 @@ async def is_served(site, name):
         return False
     await asyncio.wait([hes.send(0, b""), hes.closed], return_when=asyncio.FIRST_COMPLETED)
     return bool(hes.received)
+
+
+def insist(site):
+    """Makes the site serve TLS alone, and connect by it. Gives the sessions."""
+    apart(make_certificates, site.folder / "tls")
+    start_daemon, plain_connect, sessions = site.start_daemon, site.connect, []
+
+    async def connect_securely():
+        context = client_context(site.folder / "tls/ca.pem", site.folder / "tls/hes.pem")
+        sessions.append(await plain_connect(site.daemon.dcsap_tls, context))
+        return sessions[-1]
+
+    site.start_daemon = partial(start_daemon, dcsap=f"allow = []\n{SECTION}")
+    site.connect = connect_securely
+    return sessions

@@ -17,13 +17,14 @@ from dcu.dlms.cosem import (
     Outcome,
     constant,
 )
-from dcu.dlms.data import Data, boolean, enum, i16, octets, u8, u16, u32
-from dcu.dlms.gatekeeper import Policy
+from dcu.dlms.data import Data, enum, i16, octets, u8, u16, u32
+from dcu.dlms.gatekeeper import Policy, SecuritySetup
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import Column
 from dcu.dlms.services import Item, Service
 from dcu.dlms.timestamp import DateTime, DeviationSign
 from dcu.dlms.units import ScalerUnit
+from dcu.lab.flash import Flash, FlashTraits
 from dcu.lab.happenings import Happening
 from dcu.lab.instrument import Instrument, Quantity, RowStatus
 from dcu.lab.profile import DAY, Habits, Profile
@@ -33,6 +34,7 @@ from dcu.lab.supply import IMPORT_POWER, Limiter
 from dcu.lab.tariffs import TARIFFS
 
 PUBLIC = 16
+PRE_ESTABLISHED = 102
 
 _LOG_CLEARED = 255
 _MID_JANUARY = 1_768_478_400
@@ -69,6 +71,9 @@ class Model(ABC):
         Happening.CLOCK_SET_TO: (0, 5),
         Happening.CALENDAR_ACTIVATED: (0, 9),
         Happening.PROFILE_CLEARED: (0, 254),
+        Happening.FIRMWARE_READY: (0, 17),
+        Happening.FIRMWARE_ACTIVATED: (0, 18),
+        Happening.FIRMWARE_REFUSED: (0, 51),
         Happening.KEYS_CHANGED: (0, 48),
         Happening.COVER_OPENED: (1, 40),
         Happening.COVER_CLOSED: (1, 41),
@@ -81,6 +86,8 @@ class Model(ABC):
         Happening.LOCAL_DISCONNECT: (2, 64),
     }
     """The number of the log, and the code in it."""
+    broadcast_classes: ClassVar[tuple[ClassId, ...]] = ()
+    """Those that the pre-established client may write to."""
 
     def __init__(self, name: str, instrument: Instrument, can_capture: Callable[[Column], bool]) -> None:
         self.name = name
@@ -89,6 +96,8 @@ class Model(ABC):
         self._can_capture = can_capture
         instrument.record, instrument.fills_in = self.record, self.fills_in
         self.securities = self.security_setups()
+        self.flash = Flash(self.flash_traits(), lambda: instrument.time, self.record)
+        self.broadcast_rights = set(self.broadcast_classes)
 
     @staticmethod
     @abstractmethod
@@ -97,6 +106,9 @@ class Model(ABC):
     @abstractmethod
     def security_setups(self) -> dict[int, Security]:
         """By client address."""
+
+    @abstractmethod
+    def flash_traits(self) -> FlashTraits: ...
 
     @abstractmethod
     def cover_alarm(self, number: int) -> Alarm:
@@ -115,6 +127,10 @@ class Model(ABC):
 
     @abstractmethod
     def metering(self) -> list[CosemObject]: ...
+
+    def pre_established(self) -> SecuritySetup | None:
+        """The keys and policy of that client, if there is one."""
+        return None
 
     def set_time(self, time: Data) -> None:
         self.instrument.set_clock(self.instrument.clock.read_setting(time))
@@ -151,14 +167,13 @@ class Model(ABC):
         counters = (security.counter for security in self.securities.values())
         return item.obis in (DEVICE_NAME.obis, CURRENT_ASSOCIATION, *counters)
 
-    def _texts(self, firmware: Obis, version: str) -> list[CosemObject]:
-        texts = {DEVICE_NAME.obis: self.name, Obis(0, 0, 96, 1, 0): self.name[3:], firmware: version}
-        return [CosemObject(ClassId.DATA, obis, {2: constant(octets(text))}) for obis, text in texts.items()]
-
-    @staticmethod
-    def _image_transfer(block_size: int) -> CosemObject:
-        attributes = {2: constant(u32(block_size)), 5: constant(boolean(False))}
-        return CosemObject(ClassId.IMAGE_TRANSFER, Obis(0, 0, 44, 0, 0), attributes)
+    def _names_and_firmware(self, version: Obis) -> list[CosemObject]:
+        return [
+            data(DEVICE_NAME.obis, lambda: octets(self.name)),
+            data(Obis(0, 0, 96, 1, 0), lambda: octets(self.name[3:])),
+            data(version, lambda: octets(self.flash.version)),
+            self.flash.cosem(),
+        ]
 
     def _profile(self, obis: Obis, columns: list[Column], period: int, capacity: int) -> CosemObject:
         """One without a period is the billing profile."""

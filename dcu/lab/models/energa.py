@@ -9,11 +9,12 @@ from dcu.dlms import axdr
 from dcu.dlms.ciphering import Protection
 from dcu.dlms.cosem import Attribute, ClassId, CosemObject, Outcome
 from dcu.dlms.data import Data, TypeMismatch, enum, octets
-from dcu.dlms.gatekeeper import Policy
+from dcu.dlms.gatekeeper import Policy, SecuritySetup
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
 from dcu.dlms.notifications import EventNotification
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Item, Service
+from dcu.lab.flash import FlashTraits
 from dcu.lab.happenings import Happening
 from dcu.lab.models.base import PUBLIC, Model, registers
 from dcu.lab.profile import DAY
@@ -30,23 +31,25 @@ _LONGEST_MESSAGE = 1024
 class _Make(NamedTuple):
     """How one manufacturer's meters differ. These are invented, and say nothing about any real product."""
 
-    firmware: str
     offer: Terms
     max_items: int
-    image_block_size: int
+    flash: FlashTraits
 
 
 _MAKES = {
-    "SAG": _Make("V2.14", Terms(USUAL_CONFORMANCE | Conformance.GENERAL_PROTECTION, 1024), 16, 192),
-    "LAB": _Make("01.07.3", Terms(USUAL_CONFORMANCE, 256), 8, 128),
-    "SIM": _Make("R5", Terms(USUAL_CONFORMANCE & ~Conformance.MULTIPLE_REFERENCES, 247), 1, 200),
-    "BAL": _Make("3.2.0", Terms(USUAL_CONFORMANCE, 1024), 16, 512),
+    "SAG": _Make(Terms(USUAL_CONFORMANCE | Conformance.GENERAL_PROTECTION, 1024), 16, FlashTraits(b"V2.14", 192)),
+    "LAB": _Make(Terms(USUAL_CONFORMANCE, 256), 8, FlashTraits(b"01.07.3", 128, forgets_activation=True)),
+    "SIM": _Make(
+        Terms(USUAL_CONFORMANCE & ~Conformance.MULTIPLE_REFERENCES, 247), 1, FlashTraits(b"R5", 200, verifying=8)
+    ),
+    "BAL": _Make(Terms(USUAL_CONFORMANCE, 1024), 16, FlashTraits(b"3.2.0", 512)),
 }
 
 
 class Energa(Model):
     zone = ZoneInfo("Europe/Warsaw")
     protection = Protection.NONE
+    broadcast_classes = (ClassId.LIMITER,)
 
     @staticmethod
     def name_for(number: int) -> str:
@@ -67,6 +70,17 @@ class Energa(Model):
             )
         }
 
+    def flash_traits(self) -> FlashTraits:
+        return _MAKES[self.name[:3]].flash
+
+    def pre_established(self) -> SecuritySetup:
+        return self._broadcast_setup
+
+    @cached_property
+    def _broadcast_setup(self) -> SecuritySetup:
+        management = self.securities[_MANAGEMENT].setup
+        return SecuritySetup(management.title, management.keys)
+
     def cover_alarm(self, number: int) -> Alarm:
         log, code = self.event_codes[Happening.COVER_OPENED]
         item = Item(ClassId.DATA, Obis(0, 0, 96, 11, log), 2, data=axdr.encode(enum(code)))
@@ -86,11 +100,11 @@ class Energa(Model):
     def permits(self, client: int, service: Service, item: Item) -> bool:
         if client == PUBLIC:
             return service is Service.GET and self._is_public(item)
-        return client == _MANAGEMENT or service is Service.GET or item.obis == self.securities[client].obis
+        is_update = client == _FIRMWARE and item.class_id == ClassId.IMAGE_TRANSFER
+        return client == _MANAGEMENT or service is Service.GET or is_update or item.obis == self.securities[client].obis
 
     def identity(self) -> list[CosemObject]:
-        make = _MAKES[self.name[:3]]
-        return [*self._texts(Obis(1, 0, 0, 2, 0), make.firmware), self._image_transfer(make.image_block_size)]
+        return self._names_and_firmware(Obis(1, 0, 0, 2, 0))
 
     def clock_methods(self) -> dict[int, Callable[[Data], Outcome]]:
         return {6: lambda seconds: self.instrument.set_clock(self.instrument.meter_time + seconds.as_int(-900, 900))}

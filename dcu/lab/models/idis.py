@@ -5,22 +5,23 @@ from zoneinfo import ZoneInfo
 
 from dcu.dlms import axdr
 from dcu.dlms.ciphering import Under
-from dcu.dlms.cosem import AccessError, CosemObject
+from dcu.dlms.cosem import AccessError, ClassId, CosemObject
 from dcu.dlms.data import Data, octets, structure, u32
-from dcu.dlms.gatekeeper import Policy
+from dcu.dlms.gatekeeper import Policy, SecuritySetup
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
 from dcu.dlms.notifications import DataNotification
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code, Item, Service
 from dcu.dlms.timestamp import DeviationSign
 from dcu.dlms.units import ScalerUnit
+from dcu.lab.flash import FlashTraits
 from dcu.lab.instrument import Quantity
-from dcu.lab.models.base import PUBLIC, Model, register, registers
+from dcu.lab.models.base import PRE_ESTABLISHED, PUBLIC, Model, register, registers
 from dcu.lab.profile import DAY, Habits
 from dcu.lab.pushes import Alarm
 from dcu.lab.security import Security
 
-_MANAGEMENT, _PRE_ESTABLISHED = 1, 102
+_MANAGEMENT = 1
 _AUTHENTICATION_KEY = bytes.fromhex("77BF7ABDFB5C0CCE2ECC674A5894C744")
 _BROADCAST_COUNTER = Obis(0, 0, 43, 1, 1)
 _CHECK_VALUES = {Obis(0, 0, 94, 40, 43, 0): Under.GLOBAL, Obis(0, 0, 94, 40, 43, 1): Under.BROADCAST}
@@ -33,6 +34,7 @@ class Idis(Model):
     zone = ZoneInfo("Europe/Bucharest")
     sign = DeviationSign.REVERSED
     habits = Habits(null_times=True, null_values=True)
+    broadcast_classes = (ClassId.CLOCK, ClassId.ACTIVITY_CALENDAR)
 
     @staticmethod
     def name_for(number: int) -> str:
@@ -43,11 +45,15 @@ class Idis(Model):
         security.setup.keys = replace(security.setup.keys, authentication=_AUTHENTICATION_KEY)
         return {_MANAGEMENT: security}
 
+    def flash_traits(self) -> FlashTraits:
+        return FlashTraits(b"P3.1.0", 192, verifying=5)
+
+    def pre_established(self) -> SecuritySetup:
+        return self.securities[_MANAGEMENT].setup
+
     def cover_alarm(self, number: int) -> Alarm:
         body = axdr.encode(structure(octets(self.name), u32(_FRAUD_ALARM)))
-        return Alarm(
-            _PRE_ESTABLISHED, DataNotification(number, self._stamp(), body), self.securities[_MANAGEMENT].setup
-        )
+        return Alarm(PRE_ESTABLISHED, DataNotification(number, self._stamp(), body), self.securities[_MANAGEMENT].setup)
 
     def policies(self) -> dict[int, Policy]:
         public = Policy(Terms(Conformance.GET | Conformance.BLOCK_GET, _MAX_PDU))
@@ -62,7 +68,7 @@ class Idis(Model):
         limit = register(Obis(1, 0, 0, 9, 11), ScalerUnit.of("s"), lambda: u32(_TIME_SHIFT_LIMIT))
         security = self.securities[_MANAGEMENT]
         keys = [*security.check_values(_CHECK_VALUES), security.counter_object(_BROADCAST_COUNTER, Under.BROADCAST)]
-        return [*self._texts(Obis(1, 0, 0, 2, 0), "P3.1.0"), self._image_transfer(192), limit, *keys]
+        return [*self._names_and_firmware(Obis(1, 0, 0, 2, 0)), limit, *keys]
 
     def set_time(self, time: Data) -> None:
         if abs(self.instrument.clock.read_setting(time) - self.instrument.meter_time) > _TIME_SHIFT_LIMIT:

@@ -23,6 +23,7 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.selection import Column
 from dcu.dlms.services import Code, Item, Service
 from dcu.dlms.units import ScalerUnit
+from dcu.lab.flash import FlashTraits
 from dcu.lab.happenings import Happening
 from dcu.lab.instrument import Quantity, RowStatus
 from dcu.lab.models.base import PUBLIC, Model, data, register, registers
@@ -64,6 +65,8 @@ class Spodes(Model):
         Happening.AUTHENTICATION_FAILED: (_ACCESS_LOG, 1),
         Happening.DECIPHERING_FAILED: (_ACCESS_LOG, 2),
         Happening.REPLAY: (_ACCESS_LOG, 2),
+        Happening.FIRMWARE_ACTIVATED: (_PROGRAMMING_LOG, 65),
+        Happening.FIRMWARE_REFUSED: (_ACCESS_LOG, 4),
         Happening.CLOCK_SHIFTED: (_PROGRAMMING_LOG, 68),
     }
 
@@ -73,6 +76,9 @@ class Spodes(Model):
 
     def security_setups(self) -> dict[int, Security]:
         return {_CONFIGURATOR: self._security("management", "0-0:43.0.2", "0-0:43.1.2")}
+
+    def flash_traits(self) -> FlashTraits:
+        return FlashTraits(b"4.12", 256, has_bitmap=False)
 
     def cover_alarm(self, number: int) -> Alarm:
         """A real one puts the list of these objects first."""
@@ -100,7 +106,8 @@ class Spodes(Model):
         return client == _CONFIGURATOR or is_reading or is_shift
 
     def identity(self) -> list[CosemObject]:
-        return self._texts(Obis(0, 0, 96, 1, 2), "4.12")
+        lock = data(Obis(0, 0, 135, 200, 0), lambda: u8(self.flash.is_locked))
+        return [*self._names_and_firmware(Obis(0, 0, 96, 1, 2)), lock]
 
     def clock_methods(self) -> dict[int, Callable[[Data], Outcome]]:
         return {_SHIFT_METHOD: self._shift}

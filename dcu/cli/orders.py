@@ -1,0 +1,44 @@
+"""What the commands share that give orders to the daemon on their own machine."""
+
+import argparse
+import asyncio
+from pathlib import Path
+from typing import Any
+
+from dcu import control
+from dcu.cli.common import CommandError, Exit
+
+INSTALLED_CONFIG = Path("/etc/dcu-gateway/dcu.toml")
+
+_RESTART_PATIENCE = 120
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", type=Path, default=INSTALLED_CONFIG, metavar="FILE", help="the daemon's (%(default)s)"
+    )
+
+
+async def ask(state_dir: Path, *request: object) -> Any:
+    """Raises CommandError."""
+    try:
+        return await control.call(state_dir / control.DAEMON_SOCKET, *request)
+    except control.NotRunning:
+        problem = f"no daemon answers in {state_dir}; start it, and run this as root or as its user"
+        raise CommandError(problem, Exit.NO_CONNECTION) from None
+    except control.Unanswered:
+        raise CommandError("the daemon did not answer, and may or may not have done it", Exit.NO_CONNECTION) from None
+    except control.Declined as error:
+        raise CommandError(str(error)) from None
+
+
+async def ask_across_restart(state_dir: Path, *request: object) -> Any:
+    """For a question that changes nothing."""
+    for _ in range(_RESTART_PATIENCE):
+        try:
+            return await ask(state_dir, *request)
+        except CommandError as error:
+            if error.code is not Exit.NO_CONNECTION:
+                raise
+        await asyncio.sleep(1)
+    return await ask(state_dir, *request)
