@@ -16,6 +16,7 @@ It has loopback and no other interface, no device but the likes of /dev/null and
 import contextlib
 import ctypes
 import os
+import select
 import signal
 import subprocess
 import tempfile
@@ -127,14 +128,30 @@ class Machine:
 
     def cut_power(self):
         if self.is_on:
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(self.pid or self._outer.pid, signal.SIGKILL)
+            with self._frozen(), contextlib.suppress(ProcessLookupError):
+                first = os.pidfd_open(self.pid or self._outer.pid)
+                signal.pidfd_send_signal(first, signal.SIGKILL)
+                select.select([first], [], [], PATIENCE)  # it is the last to end
+                os.close(first)
             self._outer.wait(PATIENCE)
         if self._cgroup:
             eventually(lambda: "populated 0" in (self._cgroup / "cgroup.events").read_text())
             for folder, _, _ in os.walk(self._cgroup, topdown=False):
                 Path(folder).rmdir()
         self._outer = self._cgroup = self.pid = None
+
+    @contextlib.contextmanager
+    def _frozen(self):
+        """Or a process might see systemd die, and have the time to act on that."""
+        if not self._cgroup:
+            yield
+            return
+        (self._cgroup / "cgroup.freeze").write_text("1")
+        try:
+            eventually(lambda: "frozen 1" in (self._cgroup / "cgroup.events").read_text())
+            yield
+        finally:
+            (self._cgroup / "cgroup.freeze").write_text("0")
 
     def _inside(self, command, user):
         assert self.is_on, "the machine is off"

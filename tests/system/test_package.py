@@ -88,6 +88,19 @@ def test_an_upgrade_does_not_start_a_daemon_that_was_switched_off(appliance, tmp
     assert (appliance.show("UnitFileState"), appliance.show("ActiveState")) == ("disabled", "inactive")
 
 
+def test_byte_code_that_is_written_during_an_upgrade_does_not_outlast_it(bare, package, tmp_path):
+    appliance, cache = Appliance(bare.boot(systemd=False)), "/usr/lib/python3/dist-packages/dcu/__pycache__"
+    appliance.install(package)
+    bare.run("cp", "--recursive", cache, "/root")
+    bare.write("/root/new.deb", build("1.1.0", tmp_path).read_bytes())
+
+    appliance.dpkg("--unpack", "/root/new.deb")
+    bare.run("cp", "--recursive", "--no-target-directory", "/root/__pycache__", cache)
+    appliance.dpkg("--configure", "dcu-gateway")
+
+    assert appliance.dcu("--version") == "dcu-gateway 1.1.0\n"
+
+
 def test_the_main_job_where_systemd_is_not_running(bare, package):
     """As when an image is built. make test-arm64 runs this one."""
     appliance = Appliance(bare.boot(systemd=False))
