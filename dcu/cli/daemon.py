@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from functools import partial
 from typing import NamedTuple
 
-from dcu import __version__, control
+from dcu import control
 from dcu.cli.common import CommandError, Exit
 from dcu.cli.core import Core, opened
 from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, storage, watchdog
@@ -59,9 +59,9 @@ class Daemon(NamedTuple):
     """Set when somebody has ordered one."""
 
 
-def _note_start(settings: Settings, core: Core) -> None:
+def _note_start(settings: Settings, core: Core, version: str) -> None:
     events, vault = core.events, core.keyring.vault
-    events.record(Reason.START, comment=__version__.encode())
+    events.record(Reason.START, comment=version.encode())
     if vault.unreadable:
         events.incident(
             Incident.DEVICE_KEY, f"the device key does not open {len(vault.unreadable)} of the stored secrets"
@@ -80,7 +80,6 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             trust = TrustKeeper(settings.dcsap.tls, events, clock) if settings.dcsap.tls else None
         except CertificateError as error:
             raise CommandError(f"dcsap.tls: {error}", Exit.USAGE) from None
-        _note_start(settings, core)
         fleet, cache = Fleet(registry, events, clock), Cache(database)
         network = Network(settings.modem, fleet, registry, database, keyring.vault, events) if settings.modem else None
         assembly = Assembly(settings, clock, core, fleet, network, stack)
@@ -115,16 +114,17 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         keep_running(retention.run())
         keep_running(collector.run())
         keep_running(rotator.run())
-        update_status = campaigns.wire(assembly)
+        updates = campaigns.wire(assembly)
         modem_upgrade.wire(assembly)
         own_update.wire(assembly)
+        _note_start(settings, core, assembly.version)
         storage.wire(assembly)
         watchdog.wire(assembly)
 
         statistics, profiles = Statistics(), CachedProfiles(cache, collector, settings.zone)
         event_list = EventList(events, settings.dcsap.reasons)
         shared = [
-            meter_list(registry, profiles, update_status),
+            meter_list(registry, profiles, lambda meter: updates.standing(meter).status),
             *concentrator_objects(statistics, clock, assembly.troubles),
         ]
         if network:

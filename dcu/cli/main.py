@@ -30,7 +30,7 @@ _MODULES = {
     "backup": ["backup", "restore"],
     "doctor": ["doctor"],
     "bundle": ["bundle"],
-    "helper": ["helper"],
+    "helper": ["helper", "host"],
 }
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 
 from dcu.clock import Clock
 from dcu.events.log import EventLog
@@ -20,15 +21,18 @@ _LOOKS_PER_LIMIT = 8
 class SilenceWatch:
     def __init__(self, limit: int, registry: Registry, events: EventLog, clock: Clock) -> None:
         self._limit = limit
+        self._interval = min(limit / _LOOKS_PER_LIMIT, _LONGEST_INTERVAL)
         self._registry = registry
         self._events = events
         self._clock = clock
+        self._heard: dict[Meter, tuple[int, float]] = {}
+        """Each last contact as it is stored, and by the monotonic clock, which no step of ours moves."""
 
     async def run(self) -> None:
         """A meter is reported at the second look, so that one lost call or a step of our clock raises nothing."""
         suspects: set[Meter] = set()
         while True:
-            await asyncio.sleep(min(self._limit / _LOOKS_PER_LIMIT, _LONGEST_INTERVAL))
+            await asyncio.sleep(self._interval)
             silent = set()
             for meter in self._registry.listed():
                 if self._is_silent(meter):
@@ -43,7 +47,13 @@ class SilenceWatch:
 
     def _is_silent(self, meter: Meter) -> bool:
         record = self._registry.current(meter)
-        return self._clock.now() - (record.last_contact or record.change_time) > self._limit
+        stored, now = record.last_contact or record.change_time, asyncio.get_running_loop().time()
+        if meter not in self._heard:
+            age = self._clock.now() - stored
+            self._heard[meter] = stored, -math.inf if age < -1 and record.unheard else now - max(age, 0)
+        elif stored != self._heard[meter][0]:  # so it was heard since the last look
+            self._heard[meter] = stored, now - min(max(self._clock.now() - stored, 0), self._interval)
+        return now - self._heard[meter][1] > self._limit
 
     @staticmethod
     async def _call(meter: Meter) -> None:

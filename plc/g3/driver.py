@@ -51,6 +51,8 @@ class G3Modem(Modem):
         self._options = options
         self._admission = admission
         self._memory = memory
+        self.eui = b""
+        """The modem's own, once it has answered."""
         self._is_running = False
         self._contact: _Contact | None = None
         self._rotation: asyncio.Future[list[bytes]] | None = None
@@ -181,6 +183,7 @@ class G3Modem(Modem):
         dialogue.on_indication, dialogue.on_damage = early.append, self._drop
         async with dialogue.over(self._port) as tasks:
             board = await startup.start(dialogue, options, roster, self._listener.setting_refused)
+            self.eui = b"" if board.eui == "unknown" else bytes.fromhex(board.eui.replace(":", ""))
             sender = Sender(dialogue, has_radio=board.rf and not await dialogue.get_number(Mac.RF_DISABLED))
             await sender.poll()
             pan_id = roster.running.pan_id

@@ -51,6 +51,8 @@ async def test_dcsap19_every_global_object(site, cabinet):
         "40101/0-100:0.0.1": [OS, OS, U32, I32, I32, U8],
         "40103/0-100:0.0.2": [U32, OS, U32],
         "40051/0-100:0.128.0": {112: U32, 113: BOOLEAN},
+        "40054/0-100:0.131.0": {3: ARRAY, 6: U32, 7: U8},
+        "40055/0-100:0.132.0": [U32, U32],
         "3/0-100:0.100.0": [STRUCTURE, STRUCTURE],
         "3/0-100:0.99.0": [U32, STRUCTURE],
         "1/0-100:0.130.0": [BOOLEAN],
@@ -66,8 +68,7 @@ async def test_dcsap19_every_global_object(site, cabinet):
             assert (await hes.get(0, f"{target}/{index}")).value.type == kind, (target, index)
 
 
-@one_modem
-async def test_dcsap23_basic_information(site, cabinet):
+async def test_dcsap23_basic_information(site, cabinet, caplog):
     hes = await site.start(meters=0, extra=cabinet.configuration)
     await cabinet.contacts.set("top", True)
 
@@ -80,7 +81,7 @@ async def test_dcsap23_basic_information(site, cabinet):
     assert found.dev_id1 == await hes.read(0, "1/0-0:96.1.0/2") == (await hes.read(0, NAME))[3:] != b""
     assert found.dev_id2 == await hes.read(0, "1/0-100:128.0.0/2") == b"LAB-0001"
     assert found.version == await hes.read(0, "1/0-100:128.0.1/2")
-    assert found.plc_mac == site.daemon.modem.board.mac and any(found.plc_mac)
+    assert f"address {found.plc_mac.hex(':')}" in caplog.text and any(found.plc_mac)
     assert found.ntp_sync == (await told(hes, host.TIME_VALIDATION))[-1][0] == 1
     assert unix(await hes.read(0, CLOCK)) == found.time
 

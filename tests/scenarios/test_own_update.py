@@ -49,7 +49,7 @@ async def succeeds(unit, url, version=NEWER):
     assert await unit.read(2) == await unit.hes.read(0, "1/0-100:128.0.1*255/2") == version.encode()
     first, *rest = [event for event in await events(unit.hes) if event.reason in (INIT, FINI, START)][-3:]
     assert (first.reason, first.device_id, first.data) == (INIT, 0, update_id)
-    assert {(event.reason, event.status, event.data) for event in rest} == {(FINI, 0, update_id), (START, 0, None)}
+    assert [(event.reason, event.status, event.data) for event in rest] == [(FINI, 0, update_id), (START, 0, None)]
     assert await unit.outcome() == 0
 
 

@@ -1,21 +1,17 @@
 """Firmware campaigns and emergency broadcasts."""
 
-from collections.abc import Callable
 from functools import partial
 
 from dcu.cli.wiring.assembly import Assembly
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.meters.desk import Desk
-from dcu.firmware.status import Status
 from dcu.line.emergency import Emergency
 from dcu.meters.broadcast import Broadcaster
-from dcu.meters.meter import Meter
 from dcu.objects.campaigns import emergency_control, firmware_control, meter_firmware
 from dcu.objects.numbers import StatusFlag
 
 
-def wire(assembly: Assembly) -> Callable[[Meter], Status]:
-    """Gives the status of each meter's latest update."""
+def wire(assembly: Assembly) -> Campaigns:
     core, settings, clock = assembly.core, assembly.settings, assembly.clock
     broadcaster = Broadcaster(assembly.network.links, core.keyring) if assembly.network else None
     folder = settings.state_dir / "firmware"
@@ -30,4 +26,4 @@ def wire(assembly: Assembly) -> Callable[[Meter], Status]:
         emergency = Emergency(broadcaster, core.registry, core.database, core.events, clock)
         assembly.keep_running(emergency.run())
         assembly.own.append(lambda who: [emergency_control(emergency, who)])
-    return lambda meter: campaigns.standing(meter).status
+    return campaigns

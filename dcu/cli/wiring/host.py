@@ -26,6 +26,7 @@ from dcu.host.timekeeper import Timekeeper
 from dcu.objects.host import host_objects, identity_objects
 from dcu.objects.numbers import StatusFlag
 from dcu.objects.run_information import Run
+from plc.g3.driver import G3Modem
 from plc.prime.driver import PrimeModem
 
 
@@ -88,6 +89,8 @@ def wire(assembly: Assembly, time: Timekeeper, doors: Doors) -> Host:
 
 def _plc_mac(assembly: Assembly) -> bytes:
     modem = assembly.network.modem if assembly.network else None
+    if isinstance(modem, G3Modem):
+        return modem.eui
     return (modem.board.mac or b"") if isinstance(modem, PrimeModem) and modem.board else b""
 
 

@@ -22,6 +22,7 @@ from tests.support.collection import (
     unlimited,
 )
 from tests.support.hes import CLOCK, ENERGY, TIMEOUT
+from tests.support.security import events
 from tests.support.virtual_time import START, VirtualClock, elapsed_since, monotonic
 
 SAMPLES = "7/0-100:160.1.0"
@@ -91,6 +92,19 @@ async def test_time_outs_keep_their_length(site, step):
     site.clock.offset -= step
     await hes.closed
     assert elapsed_since(began) == pytest.approx(700, abs=5)
+
+
+@pytest.mark.parametrize("step", [TO_2012, 31 * DAY], ids=["2012", "a month on"])
+async def test_a_silent_meter_is_reported_after_the_time_that_has_really_passed(site, many_days, step):
+    [meter] = build(site)
+    await site.start(wired="", extra='[meters]\nunheard_after = "2h"')
+    await site.lab.set_power(meter, False)
+    await asyncio.sleep(HOUR / 2)
+
+    for change, wait, expected in ((step, HOUR, []), (0, 1.5 * HOUR, [1]), (-step, HOUR, [1])):
+        site.clock.offset += change
+        await asyncio.sleep(wait)
+        assert [event.status for event in await events(await site.connect(), 171)] == expected
 
 
 async def test_a_boot_in_2012_and_a_restart_after_it_read_nothing_twice(site, many_days):
