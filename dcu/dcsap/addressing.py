@@ -33,6 +33,9 @@ NAMES = {
     "network": numbers.NETWORK,
     "prime": numbers.PRIME_MODEM,
     "run": numbers.RUN_INFORMATION,
+    "update": numbers.FIRMWARE,
+    "campaigns": numbers.FIRMWARE_CONTROL,
+    "emergency": numbers.EMERGENCY,
     "security": numbers.ASSOCIATION._replace(e=numbers.ASSOCIATIONS["management"]),
 }
 METHODS = {
@@ -48,7 +51,10 @@ METHODS = {
 # The class that the standard gives to an OBIS code; the first pattern that fits counts.
 _CLASSES: list[tuple[str, int]] = [
     (r"0-100:0\.0\.0\.", OwnClass.METER_LIST),
-    (r"0-100:0\.0\.1\.", OwnClass.FIRMWARE),
+    (r"0-100:(0|64)\.0\.1\.", OwnClass.FIRMWARE),
+    (r"0-100:0\.131\.0\.", OwnClass.FIRMWARE_CONTROL),
+    (r"0-100:0\.132\.0\.", OwnClass.EMERGENCY),
+    (r"0-100:(0\.0\.4|170\.0\.\d+)\.", OwnClass.STRING_LIST),
     (r"0-100:0\.0\.2\.", OwnClass.RUN_INFORMATION),
     (r"0-100:0\.128\.0\.", OwnClass.PRIME_MODEM),
     (r"0-100:200\.0\.0\.", OwnClass.NETWORK),
@@ -58,8 +64,8 @@ _CLASSES: list[tuple[str, int]] = [
     (r"0-100:64\.0\.0\.", OwnClass.METER_INFORMATION),
     (r"0-100:160\.0\.1\.", OwnClass.PROFILES),
     (r"0-100:160\.1\.", ClassId.PROFILE),
-    (r"0-100:0\.99\.", ClassId.REGISTER),
-    (r"0-100:(32|63|66)\.", ClassId.DATA),
+    (r"0-100:0\.(99|100)\.", ClassId.REGISTER),
+    (r"0-100:(32|63|66|128|0\.130)\.", ClassId.DATA),
     (r"0-\d+:1\.0\.", ClassId.CLOCK),
     (r"[01]-\d+:(98|99)\.", ClassId.PROFILE),
     (r"0-\d+:96\.3\.10\.", ClassId.DISCONNECT_CONTROL),
