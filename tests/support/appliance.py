@@ -1,5 +1,6 @@
 """The Debian package on a throw-away machine, as an operator handles it."""
 
+import contextlib
 import csv
 import json
 import re
@@ -81,6 +82,13 @@ class Appliance:
 
     def import_keys(self):
         self.dcu("keys", "import", "--config", CONFIG, f"{LAB}/keys.csv", user="dcu")
+
+    @contextlib.contextmanager
+    def web_server(self):
+        """Gives the address at which /srv/www is served."""
+        with self.machine.started("python3", "-m", "http.server", "-b", "127.0.0.1", "-d", "/srv/www", "8080"):
+            eventually(lambda: "127.0.0.1:8080" in self.machine.run("ss", "-ltn").stdout)
+            yield "http://127.0.0.1:8080"
 
     def lab(self):
         """What the meters' own displays show."""

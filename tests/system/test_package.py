@@ -7,7 +7,20 @@ import subprocess
 import pytest
 
 from dcu import __version__
-from tests.support.appliance import CONFIG, DAEMON, HELPER, PLAIN, SERVE, SOCKET, STATE, SUBSTATION, Appliance, build
+from dcu.lab import images
+from tests.support.appliance import (
+    CIPHERED,
+    CONFIG,
+    DAEMON,
+    HELPER,
+    PLAIN,
+    SERVE,
+    SOCKET,
+    STATE,
+    SUBSTATION,
+    Appliance,
+    build,
+)
 from tests.support.debian import output
 from tests.support.machine import SOURCE
 from tests.support.processes import eventually
@@ -132,6 +145,18 @@ def test_systemd_finds_the_units_sound_and_confined(appliance):
     for unit in (DAEMON, HELPER):
         report = machine.run("systemd-analyze", "security", unit).stdout
         assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.5, report
+
+
+def test_meters_get_firmware_from_a_web_server(appliance):
+    appliance.commission()
+    appliance.does_its_main_job()
+    appliance.machine.write("/srv/www/meter.bin", images.make(b"9.9", 2048))
+
+    with appliance.web_server() as address:
+        image = f"{address}/meter.bin", "--version", "9.9"
+        appliance.dcu("firmware", "start", "--config", CONFIG, *image, PLAIN, CIPHERED, "--watch", user="dcu")
+
+    assert {meter["name"] for meter in appliance.ask("meters") if meter["firmware"] == "9.9"} == {PLAIN, CIPHERED}
 
 
 def test_tls_as_the_manual_sets_it_up(appliance):

@@ -12,7 +12,6 @@ pytestmark = pytest.mark.system
 
 FIRMWARE = "40101/0-100:0.0.1"
 UPDATE_FOLDER = "/var/lib/dcu-gateway-update"
-WEB_SERVER = "python3", "-m", "http.server", "--bind", "127.0.0.1", "--directory", "/srv/www", "8080"
 RUINS_THE_DATA = f"""
 import sqlite3, sys
 if "serve" in sys.argv:
@@ -46,12 +45,10 @@ def spoilt(package, code):
 
 def order(unit, package, key="/root/signing.key"):
     """Returns when the bundle has been fetched."""
-    machine = unit.machine
-    machine.write("/srv/www/new.deb", package.read_bytes())
+    unit.machine.write("/srv/www/new.deb", package.read_bytes())
     unit.dcu("bundle", "build", "/srv/www/new.deb", "--key", key, "--output", "/srv/www/new.tgz")
-    with machine.started(*WEB_SERVER):
-        eventually(lambda: "127.0.0.1:8080" in machine.run("ss", "-ltn").stdout)
-        unit.dcu("action", "dcu", f"{FIRMWARE}/1", "text:http://127.0.0.1:8080/new.tgz")
+    with unit.web_server() as address:
+        unit.dcu("action", "dcu", f"{FIRMWARE}/1", f"text:{address}/new.tgz")
         eventually(lambda: read(unit, 6) not in (1, 2))
 
 
