@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from dcu import control
+from dcu.cli import orders
 from dcu.cli.common import CommandError, Commands, Exit
 from dcu.cli.core import user_name
 from dcu.clock import Clock
@@ -20,7 +21,6 @@ from dcu.files import decode_text, read_at_most
 from dcu.recovery import backup, restore
 from dcu.recovery.archive import BackupError
 from dcu.recovery.backup import Contents
-from dcu.recovery.owner import CONFIG
 
 _STANDARD = Path("-")
 _LONGEST_PASSPHRASE_FILE = 4096
@@ -40,7 +40,7 @@ def register(commands: Commands) -> None:
 
     for command in (save, load):
         command.allow_abbrev = False  # or --passphrase SECRET would be taken for a file's name, and be shown
-        command.add_argument("--config", type=Path, default=CONFIG, metavar="FILE", help="the daemon's (%(default)s)")
+        orders.add_config(command)
         command.add_argument("--passphrase-file", type=Path, metavar="FILE", help="instead of being asked for it")
 
 

@@ -5,11 +5,10 @@ import asyncio
 import base64
 import itertools
 import json
-import os
 from pathlib import Path
 from typing import Any
 
-from dcu import control
+from dcu.cli import orders
 from dcu.cli.common import CommandError, Commands, Exit
 from dcu.config import settings
 from dcu.firmware.status import Status
@@ -36,45 +35,36 @@ def register(verbs: Commands) -> None:
     abort.set_defaults(run=_abort)
 
     for verb in (install, status, abort):
-        verb.add_argument("--config", type=Path, required=True, metavar="FILE", help="the daemon's configuration")
+        orders.add_config(verb)
 
 
-def _socket(options: argparse.Namespace) -> Path:
-    return settings.load(options.config).state_dir / control.DAEMON_SOCKET
+def _state(options: argparse.Namespace) -> Path:
+    return settings.load(options.config).state_dir
 
 
-async def _order(socket: Path, *request: object) -> Any:
-    try:
-        return await control.call(socket, "bundle", *request)
-    except control.NotRunning:
-        is_barred = os.access(socket.parent, os.F_OK) and not os.access(socket.parent, os.X_OK)
-        problem = "only root and the daemon's user may enter" if is_barred else "no daemon is running on"
-        raise CommandError(f"{problem} {socket.parent}", Exit.NO_CONNECTION) from None
-    except control.Unanswered:
-        raise CommandError("the daemon did not answer; see dcu bundle status") from None
-    except control.Declined as error:
-        raise CommandError(str(error)) from None
+async def _order(state: Path, *request: object) -> Any:
+    return await orders.ask(state, "bundle", *request)
 
 
 async def _install(options: argparse.Namespace) -> None:
-    socket = _socket(options)
+    state = _state(options)
     if "://" in options.bundle:
-        update_id = await _order(socket, "fetch", options.bundle)
+        update_id = await _order(state, "fetch", options.bundle)
     else:
-        await _upload(socket, path := Path(options.bundle))
-        update_id = await _order(socket, "install", path.name)
+        await _upload(state, path := Path(options.bundle))
+        update_id = await _order(state, "install", path.name)
     print(f"update {update_id} has begun", flush=True)
     if not options.no_wait:
-        await _watch(socket, update_id)
+        await _watch(state, update_id)
 
 
-async def _upload(socket: Path, path: Path) -> None:
+async def _upload(state: Path, path: Path) -> None:
     """The daemon is confined, and could not read the file by itself."""
     try:
         with path.open("rb") as file:
             for offset in itertools.count(0, _PIECE):
                 piece = file.read(_PIECE)
-                await _order(socket, "receive", offset, base64.b64encode(piece).decode())
+                await _order(state, "receive", offset, base64.b64encode(piece).decode())
                 if len(piece) < _PIECE:
                     break
     except OSError as error:
@@ -90,13 +80,13 @@ def _line(now: dict[str, Any]) -> str:
     return now["text"] if status.is_running else f"{status.replace('_', ' ')} ({status.number}): {now['text']}"
 
 
-async def _watch(socket: Path, update_id: int) -> None:
+async def _watch(state: Path, update_id: int) -> None:
     loop, shown = asyncio.get_running_loop(), ""
     heard = loop.time()
     while True:
         try:
-            now, heard = await control.call(socket, "bundle", "status"), loop.time()
-        except (control.NotRunning, control.Unanswered, control.Declined):
+            now, heard = await _order(state, "status"), loop.time()
+        except CommandError:
             if loop.time() > heard + _PATIENCE:
                 raise CommandError("the daemon does not come back; see journalctl -u dcu-gateway-update") from None
             line = "waiting for the daemon"
@@ -115,7 +105,7 @@ async def _watch(socket: Path, update_id: int) -> None:
 
 
 async def _status(options: argparse.Namespace) -> None:
-    now = await _order(socket := _socket(options), "status")
+    now = await _order(state := _state(options), "status")
     if options.json:
         print(json.dumps(now, indent=2))
         return
@@ -123,12 +113,12 @@ async def _status(options: argparse.Namespace) -> None:
     if not now["update_id"]:
         print("there has been no update")
     elif options.watch:
-        await _watch(socket, now["update_id"])
+        await _watch(state, now["update_id"])
     else:
         print(f"update {now['update_id']}: {_line(now)}")
 
 
 async def _abort(options: argparse.Namespace) -> None:
-    if not await _order(_socket(options), "abort"):
+    if not await _order(_state(options), "abort"):
         raise CommandError("no update is running")
     print("the update is aborted")

@@ -61,6 +61,10 @@ def print_table(head: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
 
 
+def progress_bar(percent: int, width: int = 20) -> str:
+    return f"[{'#' * (percent * width // 100):.<{width}}] {percent:3}%"
+
+
 def start_logging(level: str) -> None:
     if JournalHandler.is_wanted():
         logging.basicConfig(level=level.upper(), format="%(message)s", handlers=[JournalHandler()])

@@ -3,8 +3,8 @@
 import argparse
 import json
 from collections import Counter
-from pathlib import Path
 
+from dcu.cli import orders
 from dcu.cli.common import CommandError, Commands, Exit
 from dcu.clock import Clock
 from dcu.config import settings
@@ -12,14 +12,13 @@ from dcu.config.toml import ConfigError
 from dcu.doctor.examination import examine
 from dcu.doctor.findings import Finding, Level, problem
 from dcu.host.machine import Machine
-from dcu.recovery.owner import CONFIG
 
 _CODES = "It exits with 0 if there is no problem, whatever the warnings; with 1 if there is; with 2 for a bad FILE."
 
 
 def register(commands: Commands) -> None:
     doctor = commands.add_parser("doctor", help="check an installation, and say what to fix", epilog=_CODES)
-    doctor.add_argument("--config", type=Path, default=CONFIG, metavar="FILE", help="the daemon's (%(default)s)")
+    orders.add_config(doctor)
     doctor.add_argument("--quick", action="store_true", help="do not read the profiles in the database")
     doctor.add_argument("--json", action="store_true")
     doctor.set_defaults(run=_doctor)

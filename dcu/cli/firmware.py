@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, Exit, print_table
+from dcu.cli.common import CommandError, Commands, Exit, print_table, progress_bar
 from dcu.config import settings
 from dcu.files import read_at_most
 
-_BAR = 20
 _WATCH_INTERVAL = 1.0
 _HEAD = ["METER", "VERSION", "STATUS", "PROGRESS", "NOTE"]
 
@@ -95,17 +94,13 @@ async def _status(options: argparse.Namespace) -> None:
         _show(status)
 
 
-def _bar(percent: int) -> str:
-    return f"[{'#' * (percent * _BAR // 100):.<{_BAR}}] {percent:3}%"
-
-
 def _row(update: dict[str, Any]) -> list[str]:
     note = update["note"] or (f"by {update['way']}" if update["way"] else update["source"])
     return [
         update["meter"],
         update["version"] or "-",
         update["status"].replace("_", " "),
-        _bar(update["percent"]),
+        progress_bar(update["percent"]),
         note,
     ]
 
@@ -114,7 +109,7 @@ def _summary(status: dict[str, Any]) -> str:
     updates = status["updates"]
     counts = ", ".join(f"{n} {word.replace('_', ' ')}" for word, n in Counter(u["status"] for u in updates).items())
     done = sum(update["percent"] if update["running"] else 100 for update in updates) // max(len(updates), 1)
-    return f"{_bar(done)}  {counts}" + "; PAUSED" * bool(status["paused"])
+    return f"{progress_bar(done)}  {counts}" + "; PAUSED" * bool(status["paused"])
 
 
 def _show(status: dict[str, Any]) -> None:

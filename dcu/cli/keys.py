@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dcu import control
-from dcu.cli import core
+from dcu.cli import core, orders
 from dcu.cli.common import CommandError, Commands, Exit, print_table
 from dcu.clock import Clock
 from dcu.config import settings
@@ -40,7 +40,7 @@ def register(commands: Commands) -> None:
     status.set_defaults(run=_status)
 
     for verb in (load, rotate, status):
-        verb.add_argument("--config", type=Path, required=True, metavar="FILE", help="the daemon's configuration")
+        orders.add_config(verb)
     for verb in (load, rotate):
         verb.add_argument("file", type=Path, metavar="FILE")
 

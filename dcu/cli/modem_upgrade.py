@@ -12,8 +12,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from dcu import control
-from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, whole_number
+from dcu.cli import orders
+from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, progress_bar, whole_number
 from dcu.config import settings
 from dcu.config.settings import Settings
 from dcu.files import read_at_most, write_whole
@@ -28,8 +28,6 @@ from plc.prime.upgrade import Delivery, Identity
 _SIGNATURES = {"rsa-3072": Signature.RSA_3072, "ecdsa-256": Signature.ECDSA_256}
 _METER = "a meter's name, id or MAC address"
 _WATCH_INTERVAL = 1.0
-_RESTART_PATIENCE = 120
-_BAR = 20
 
 
 def register(verbs: Commands) -> None:
@@ -44,7 +42,7 @@ def register(verbs: Commands) -> None:
     abort = add(steps, "abort", "end the upgrade for some meters, or for all")
     versions = add(verbs, "versions", "ask the meters' PRIME modems for vendor, model and version; this takes air time")
     for parser, run in ((start, _start), (status, _status), (abort, _abort), (versions, _versions)):
-        parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the running daemon's")
+        orders.add_config(parser)
         parser.add_argument("--json", action="store_true")
         parser.set_defaults(run=run)
     for parser in (start, abort, versions):
@@ -97,16 +95,7 @@ def _label(text: str) -> str:
 
 
 async def _ask(config: Settings, *request: object) -> Any:
-    try:
-        answer = await control.call(config.state_dir / control.DAEMON_SOCKET, "modem", *request)
-    except control.NotRunning:
-        message = f"no daemon that you may reach is running in {config.state_dir}"
-        raise CommandError(message, Exit.NO_CONNECTION) from None
-    except control.Unanswered:
-        message = "the daemon did not answer; see dcu modem upgrade status for what it has done"
-        raise CommandError(message, Exit.NO_CONNECTION) from None
-    except control.Declined as error:
-        raise CommandError(str(error)) from None
+    answer = await orders.ask(config.state_dir, "modem", *request)
     if answer and "unknown" in answer:
         raise CommandError(answer["unknown"], Exit.UNKNOWN_METER)
     return answer
@@ -185,7 +174,8 @@ async def _watch(config: Settings, status: dict[str, Any], options: argparse.Nam
             last = line
         if not status["running"]:
             break
-        status = await _next_status(config)
+        await asyncio.sleep(_WATCH_INTERVAL)
+        status = await orders.ask_across_restart(config.state_dir, "modem", "status")
     if not options.json:
         _show(status)
     if left := sum(node["state"] in (Outcome.FAILED, Outcome.ABORTED) for node in status["nodes"]):
@@ -194,29 +184,13 @@ async def _watch(config: Settings, status: dict[str, Any], options: argparse.Nam
         raise CommandError("no modem is of that vendor and model; see dcu modem versions")
 
 
-async def _next_status(config: Settings) -> Any:
-    """The upgrade outlasts a restart of the daemon, and so does the watch."""
-    for _ in range(_RESTART_PATIENCE):
-        await asyncio.sleep(_WATCH_INTERVAL)
-        try:
-            return await _ask(config, "status")
-        except CommandError as error:
-            if (failure := error).code != Exit.NO_CONNECTION:
-                break
-    raise failure
-
-
-def _bar(percent: int) -> str:
-    return f"[{'#' * (percent * _BAR // 100):<{_BAR}}] {percent:>3} %"
-
-
 def _summary(status: dict[str, Any]) -> str:
     states = Counter(node["state"] for node in status["nodes"])
     counts = ", ".join(f"{count} {state}" for state, count in sorted(states.items()))
     if not status["running"]:
         return f"ended: {counts}"
     shares = [100 if node["state"] in list(Outcome) else node["percent"] for node in status["nodes"]]
-    return f"{_bar(sum(shares) // len(shares))}  {status['activity'] or 'beginning'}: {counts}"
+    return f"{progress_bar(sum(shares) // len(shares))}  {status['activity'] or 'beginning'}: {counts}"
 
 
 def _show(status: dict[str, Any]) -> None:
@@ -230,7 +204,7 @@ def _show(status: dict[str, Any]) -> None:
             node["mac"],
             node["version"] or "-",
             node["state"],
-            _bar(node["percent"]),
+            progress_bar(node["percent"]),
             node["note"] or "",
         ]
         for node in status["nodes"]

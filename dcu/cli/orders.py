@@ -7,16 +7,13 @@ from typing import Any
 
 from dcu import control
 from dcu.cli.common import CommandError, Exit
-
-INSTALLED_CONFIG = Path("/etc/dcu-gateway/dcu.toml")
+from dcu.config.toml import INSTALLED
 
 _RESTART_PATIENCE = 120
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config", type=Path, default=INSTALLED_CONFIG, metavar="FILE", help="the daemon's (%(default)s)"
-    )
+    parser.add_argument("--config", type=Path, default=INSTALLED, metavar="FILE", help="the daemon's (%(default)s)")
 
 
 async def ask(state_dir: Path, *request: object) -> Any:

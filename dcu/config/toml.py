@@ -12,6 +12,9 @@ from dcu.files import decode_text, read_at_most
 
 T = TypeVar("T")
 
+INSTALLED = Path("/etc/dcu-gateway/dcu.toml")
+"""The package's configuration."""
+
 _MAX_FILE = 1024 * 1024
 _FORMS = {
     str: "text in quotes",

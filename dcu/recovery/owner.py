@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 SERVICE_USER = "dcu"
-CONFIG = Path("/etc/dcu-gateway/dcu.toml")
 STATE_DIR = Path("/var/lib/dcu-gateway")
 """As the package has them."""
 

@@ -78,7 +78,7 @@ def test_no_real_unit_is_made_to_trust_the_samples(dcu, tmp_path):
 
 def test_installing_on_a_running_daemon(dcu, tmp_path):
     at = "--config dcu.toml"
-    assert "no daemon is running" in dcu(f"status {at}", 3)
+    assert "no daemon answers" in dcu(f"status {at}", 3)
     dcu(f"samples {at} samples")
     dcu("keygen update-keys/ours.key")
     dcu("build a.deb --key update-keys/ours.key -o good.tgz")
