@@ -11,6 +11,7 @@ from dcu.api import AccessRefused, Client, Reading
 from dcu.cli import connecting, literals, render
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, whole_number
 from dcu.dcsap import addressing
+from dcu.dlms import showing
 from dcu.dlms.cosem import CLOCK_TIME, ClassId
 from dcu.dlms.data import ARRAYS, CONTAINERS
 from dcu.objects.numbers import LONGEST_TIMEOUT, ROLES
@@ -123,7 +124,7 @@ async def _get(client: Client, options: argparse.Namespace) -> None:
 def _print_reading(label: str, reading: Reading) -> None:
     kind, value = reading.data
     if kind in ARRAYS and value and value[0].type in CONTAINERS:
-        print(label + f"\n{' ' * len(label)}".join(map(render.text, value)))
+        print(label + f"\n{' ' * len(label)}".join(map(showing.text, value)))
     else:
         print(f"{label}{render.number_or_text(reading)} {render.unit(reading)}".rstrip())
 
@@ -131,7 +132,7 @@ def _print_reading(label: str, reading: Reading) -> None:
 def _print_profile(rows: list[list[Reading]]) -> None:
     def title(column: Reading) -> str:
         item = addressing.parse(column.object)
-        return "time" if item == CLOCK_TIME else render.column_title(item.obis, item.index, render.unit(column))
+        return "time" if item == CLOCK_TIME else showing.column_title(item.obis, item.index, render.unit(column))
 
     if rows:
         print_table(list(map(title, rows[0])), [list(map(render.number_or_text, row)) for row in rows])
@@ -160,6 +161,6 @@ async def _action(client: Client, options: argparse.Namespace) -> None:
     item = addressing.parse(options.method, method=True)
     returned = await client.action(options.meter, options.method, literals.parse(options.value))
     if options.json:
-        _print_json({"object": str(item), "result": "success", "value": returned and render.plain(returned)})
+        _print_json({"object": str(item), "result": "success", "value": returned and showing.plain(returned)})
     else:
-        print("success" if returned is None else render.text(returned))
+        print("success" if returned is None else showing.text(returned))

@@ -7,9 +7,9 @@ import json
 import sys
 
 from dcu.api import ConnectionFailed, DcuError, Event
-from dcu.cli import connecting, render
+from dcu.cli import connecting
 from dcu.cli.common import CommandError, Commands, Exit, until_signalled, whole_number
-from dcu.dlms import apdu, axdr
+from dcu.dlms import apdu, axdr, showing
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.data import NULL, Data, TypeMismatch
 from dcu.dlms.notifications import DataNotification, EventNotification
@@ -71,9 +71,9 @@ def _show(event: Event, as_json: bool) -> int:
     content = _content(event)
     if as_json:
         fields = {name: getattr(event, name) for name in ("seq", "device_id", "reason", "kind", "status", "comment")}
-        print(json.dumps(fields | {"time": event.time.isoformat(), "data": render.plain(content)}), flush=True)
+        print(json.dumps(fields | {"time": event.time.isoformat(), "data": showing.plain(content)}), flush=True)
     else:
-        words = event.comment if content == NULL else f"{event.comment} {render.text(content)}"
+        words = event.comment if content == NULL else f"{event.comment} {showing.text(content)}"
         line = f"{event.seq:>6}  {event.time.astimezone():%F %T}  {event.kind:<13} {event.status:>3}  {words}"
         print(line.rstrip(), flush=True)
     return event.seq

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from dcu.config.toml import suggest
 from dcu.dlms import axdr
 from dcu.dlms.data import CONTAINERS, INTEGERS, NULL, Data, Type, boolean, octets
+from dcu.dlms.showing import is_date_time
 from dcu.dlms.timestamp import DateTime
 
 _TOKEN = re.compile(r"""\s*([][{},]|(?:[^][{},"]|"[^"]*")+)""")
@@ -110,11 +111,3 @@ def _typed(prefix: str, text: str) -> Data:
         return Data(kind, int(text, 16 if "x" in text.lower() else 10))
     except (ValueError, KeyError):
         raise ValueError(f"the value is not of the type {prefix}") from None
-
-
-def is_date_time(data: Data) -> bool:
-    """Whether an octet string looks like a date-time; the encoding does not say."""
-    if data.type is not Type.OCTETS or len(data.value) != 12:
-        return False
-    stamp = DateTime.decode(data.value)
-    return stamp.year is None or (1970 <= stamp.year < 2200 and 1 <= (stamp.month or 1) <= 12)

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dcu.cli import literals, render
+from dcu.cli import literals
+from dcu.dlms import showing
 from dcu.dlms.data import NULL, Data, Type, array, boolean, enum, i8, octets, structure, u16
 from tests.support import strategies
 
@@ -60,5 +61,5 @@ def test_any_text_gives_a_value_or_a_value_error(text):
 
 @given(strategies.values | strategies.exactly(12).map(octets))
 def test_any_value_can_be_shown_safely(value):
-    assert render.text(value).isprintable()
-    assert json.loads(json.dumps(render.plain(value), allow_nan=False)) == render.plain(value)
+    assert showing.text(value).isprintable()
+    assert json.loads(json.dumps(showing.plain(value), allow_nan=False)) == showing.plain(value)
