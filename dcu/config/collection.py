@@ -4,8 +4,10 @@ import unicodedata
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from enum import StrEnum, auto
+from pathlib import Path
+from typing import Any
 
-from dcu.config.toml import Table, suggest
+from dcu.config.toml import ConfigError, Table, suggest
 from dcu.config.values import DAY, duration
 from dcu.dlms.obis import Obis
 
@@ -109,6 +111,32 @@ def parse_what(text: str) -> Kind | Obis:
         return Obis.parse(text)
     except ValueError:
         raise ValueError(f"{text!r} is neither an OBIS code nor a kind of profile; {suggest(text, kinds)}") from None
+
+
+def task_from(entry: dict[str, Any], zone: tzinfo) -> Task:
+    """What `[[tasks]]` with these keys means. The ValueError names the key."""
+    try:
+        return _task(Table(Path(), entry), zone)
+    except ConfigError as error:
+        raise ValueError(str(error).removeprefix(f"{Path()}: ")) from None
+
+
+def entry_of(task: Task) -> dict[str, Any]:
+    """As the file would have it."""
+    return {
+        "name": task.name,
+        "what": str(task.what),
+        "every": str(task.every) if isinstance(task.every, Repeat) else _length(task.every),
+        "start": task.start and task.start.isoformat(),
+        "meters": list(task.meters),
+        "window": task.window and _length(task.window),
+        "priority": task.priority,
+    }
+
+
+def _length(seconds: int) -> str:
+    units = ("d", DAY), ("h", 3600), ("m", 60), ("s", 1)
+    return next(f"{seconds // size}{unit}" for unit, size in units if seconds % size == 0)
 
 
 def _task(table: Table, zone: tzinfo) -> Task:

@@ -1,10 +1,12 @@
 """What is due for a meter: the tasks, set against what has been done."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from datetime import tzinfo
+from enum import IntEnum
 from fnmatch import fnmatchcase
 from statistics import multimode
+from typing import TypeVar
 
 from dcu.config.collection import PRIORITIES, CollectionSettings, Kind, Repeat, Task
 from dcu.config.values import DAY
@@ -15,6 +17,8 @@ from dcu.profiles import schedule
 from dcu.profiles.cache import SAMPLES, Cache
 from dcu.profiles.discovery import LASTING
 from dcu.store.profiles import ProfileRecord
+
+T = TypeVar("T")
 
 _ON_REQUEST = Task("(requested)", Kind.OTHER, 6 * 3600)
 _CLOCKS = Task("(clocks)", Kind.OTHER, Repeat.DAY)
@@ -35,6 +39,14 @@ class Want:
     runs: dict[str, int] = field(default_factory=dict)
 
 
+class Stage(IntEnum):
+    """Of a task's latest run, for one meter. That of its profiles which is least far counts."""
+
+    WAITING = 0
+    FAILED = 1
+    DONE = 2
+
+
 class Agenda:
     def __init__(self, settings: CollectionSettings, zone: tzinfo, cache: Cache) -> None:
         self._settings = settings
@@ -51,6 +63,34 @@ class Agenda:
         self._furthest = {name: due or 0 for name, due in self._due.items()}
         self._asked_for: dict[int, set[Obis]] = {}
         self._forgotten: dict[int, dict[str, int | None]] = {}
+        self._stages: dict[int, frozenset[tuple[str, Stage]]] = {}
+        """By device id, for as long as they hold. Meters that are equally far share one."""
+        self._shared: dict[frozenset[tuple[str, Stage]], frozenset[tuple[str, Stage]]] = {}
+
+    def replace(self, settings: CollectionSettings) -> None:
+        """Tasks that stay keep their runs. `advance` must follow."""
+        self._settings, self._tasks = settings, (*settings.tasks, _ON_REQUEST, _CLOCKS)
+        names = {task.name for task in self._tasks}
+        self._due, self._by_the_clock = (_only(names, times) for times in (self._due, self._by_the_clock))
+        self._furthest = _only(names, self._furthest)
+        self._forgotten = {device_id: _only(names, times) for device_id, times in self._forgotten.items()}
+        self._stages, self._shared = {}, {}
+
+    def runs_of(self, task: Task, now: float) -> tuple[int | None, int | None]:
+        """When its latest run fell due, and when the next will."""
+        return self._due.get(task.name), schedule.next_due(task, now, self._zone, self._furthest.get(task.name, 0))
+
+    def stages(self, meter: Meter) -> frozenset[tuple[str, Stage]]:
+        """For each task that covers the meter, by name."""
+        device_id = meter.record.device_id
+        if device_id not in self._stages:
+            found: dict[str, Stage] = {}
+            for task, obis in self._covered(meter):
+                stage = _stage(self._cache.find(device_id, obis), task.name, self._due[task.name])
+                found[task.name] = min(stage, found.get(task.name, stage))
+            stages = frozenset(found.items())
+            self._stages[device_id] = self._shared.setdefault(stages, stages)
+        return self._stages[device_id]
 
     def advance(self, now: float) -> bool:
         """Whether a task has fallen due since the last call.
@@ -64,6 +104,8 @@ class Agenda:
             self._furthest[task.name] = max(furthest, due or 0)
             if due is None or before is None or due > before or task is _CLOCKS:
                 self._due[task.name] = due
+        if former != self._due:
+            self._stages, self._shared = {}, {}
         return former != self._due
 
     def next_due(self, now: float) -> int:
@@ -85,10 +127,12 @@ class Agenda:
         """The runs that are due now do not bring back what was just deleted. The next ones do."""
         self._asked_for.pop(meter.record.device_id, None)
         self._forgotten[meter.record.device_id] = self._due
+        self._stages.pop(meter.record.device_id, None)
 
     def finish(self, profile: ProfileRecord, want: Want) -> None:
         profile.runs = {name: due for name, due in (profile.runs | want.runs).items() if name in self._due}
         self._asked_for.get(profile.device_id, set()).discard(profile.obis)
+        self._stages.pop(profile.device_id, None)
         self._cache.save(profile)
 
     def backlog_gives_way(self, meter: Meter) -> bool:
@@ -125,7 +169,7 @@ class Agenda:
         if profile is None:
             return True
         layout = self._cache.layout(profile)
-        is_hopeless = (profile.failed_runs > 1 and profile.error in LASTING) or (layout and layout.clock is None)
+        is_hopeless = _is_lacking(profile) or (layout and layout.clock is None)
         if is_hopeless and abs(now - max(profile.read_at, profile.failed_at)) < _ASK_AGAIN_AFTER:
             return False
         return profile.runs.get(task) != due
@@ -141,3 +185,20 @@ class Agenda:
                 else:
                     yield from ((task, obis) for obis in members[task.what])
         yield from ((_ON_REQUEST, p.obis) for p in self._cache.of(meter.record.device_id) if p.requested)
+
+
+def _only(names: Collection[str], by_name: dict[str, T]) -> dict[str, T]:
+    return {name: value for name, value in by_name.items() if name in names}
+
+
+def _stage(profile: ProfileRecord | None, task: str, due: int | None) -> Stage:
+    if profile is None or due is None:
+        return Stage.WAITING
+    is_finished = profile.runs.get(task) == due
+    if profile.error is not None and (is_finished or _is_lacking(profile)):
+        return Stage.FAILED
+    return Stage.DONE if is_finished else Stage.WAITING
+
+
+def _is_lacking(profile: ProfileRecord) -> bool:
+    return profile.failed_runs > 1 and profile.error in LASTING

@@ -6,6 +6,7 @@ import itertools
 from collections import defaultdict
 from typing import NamedTuple
 
+from dcu.config.collection import CollectionSettings
 from dcu.dlms.obis import Obis
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
@@ -40,12 +41,13 @@ class Collector:
         self._retention = retention
         self._queue: dict[Meter, _Place] = {}
         self._visits: dict[Meter, asyncio.Task[None]] = {}
-        self._priorities: dict[Meter, Priority] = {}
-        """Of each meter's latest visit."""
+        self._purposes: dict[Meter, list[Want]] = {}
+        """Of each visit under way."""
         self._memories: defaultdict[Meter, Memory] = defaultdict(Memory)
         self._tasks = Tasks()
         self._arrivals = itertools.count()
         self._changed = asyncio.Event()
+        self._is_replanned = False
         services.agenda.advance(services.clock.now())
 
     async def run(self) -> None:
@@ -53,7 +55,8 @@ class Collector:
         try:
             while True:
                 self._changed.clear()
-                if agenda.advance(clock.now()):
+                if agenda.advance(clock.now()) or self._is_replanned:
+                    self._is_replanned = False
                     for meter in self._registry.listed():
                         self.consider(meter)
                         await asyncio.sleep(0)
@@ -75,7 +78,7 @@ class Collector:
         former = self._queue.pop(meter, None)
         if not meter.link or not (wants := self._wants(meter)):
             return
-        if meter in self._visits and wants[0].priority >= self._priorities[meter]:
+        if meter in self._visits and wants[0].priority >= self._purposes[meter][0].priority:
             return
         self._break_off(meter)  # or its requests would wait for the line at the lower priority
         loop, first, behind = asyncio.get_running_loop(), wants[0], self._memories[meter].behind
@@ -99,8 +102,21 @@ class Collector:
         self._services.agenda.forget(meter)
         self._services.cache.forget(meter.record.device_id)
 
+    def _replan(self, settings: CollectionSettings) -> None:
+        """A visit that serves a task which is gone, or has another priority now, ends at once."""
+        agenda = self._services.agenda
+        agenda.replace(settings)
+        agenda.advance(self._services.clock.now())
+        for meter, former in list(self._purposes.items()):
+            wanted = {(name, want.priority) for want in self._wants(meter) for name in want.runs}
+            if any((name, want.priority) not in wanted for want in former for name in want.runs):
+                self._break_off(meter)
+        self._is_replanned = True
+        self._changed.set()
+
     def _break_off(self, meter: Meter) -> None:
         if visit := self._visits.pop(meter, None):
+            del self._purposes[meter]
             visit.cancel()
 
     def _wants(self, meter: Meter) -> list[Want]:
@@ -126,7 +142,7 @@ class Collector:
             del self._queue[meter]
             if meter.link and (wants := self._wants(meter)):
                 free -= not meter.wired
-                self._priorities[meter] = wants[0].priority
+                self._purposes[meter] = wants
                 self._visits[meter] = self._tasks.spawn(self._visit(meter, wants))
 
     async def _visit(self, meter: Meter, wants: list[Want]) -> None:
@@ -146,6 +162,6 @@ class Collector:
             pass
         finally:
             if self._visits.get(meter) is asyncio.current_task():
-                del self._visits[meter]
+                del self._visits[meter], self._purposes[meter]
                 self.consider(meter, delay)
             self._changed.set()
