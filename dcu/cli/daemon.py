@@ -39,6 +39,7 @@ from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
 from dcu.profiles.clocks import ClockKeeper
 from dcu.profiles.collector import Collector
+from dcu.profiles.planner import Planner
 from dcu.profiles.retention import Retention
 from dcu.profiles.visit import Services
 from dcu.security.certificates import CertificateError
@@ -86,7 +87,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         timekeeper = host.connect(assembly)
         keeper = ClockKeeper(settings.clock, registry, events, clock, timekeeper.is_synchronised)
         retention = Retention(settings.collection, database, cache, registry, keeper, clock)
-        agenda = Agenda(settings.collection, settings.zone, cache)
+        agenda = Agenda(Planner(settings.collection, settings.zone, cache, database, events), settings.zone, cache)
         collector = Collector(
             registry, Services(cache, agenda, keeper, clock, settings.collection.retention), retention
         )

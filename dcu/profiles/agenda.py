@@ -16,6 +16,7 @@ from dcu.meters.meter import Meter
 from dcu.profiles import schedule
 from dcu.profiles.cache import SAMPLES, Cache
 from dcu.profiles.discovery import LASTING
+from dcu.profiles.planner import Planner
 from dcu.store.profiles import ProfileRecord
 
 T = TypeVar("T")
@@ -48,8 +49,9 @@ class Stage(IntEnum):
 
 
 class Agenda:
-    def __init__(self, settings: CollectionSettings, zone: tzinfo, cache: Cache) -> None:
-        self._settings = settings
+    def __init__(self, planner: Planner, zone: tzinfo, cache: Cache) -> None:
+        self.planner = planner
+        self._settings = settings = planner.settings
         self._zone = zone
         self._cache = cache
         self._tasks = (*settings.tasks, _ON_REQUEST, _CLOCKS)

@@ -48,6 +48,7 @@ class Collector:
         self._arrivals = itertools.count()
         self._changed = asyncio.Event()
         self._is_replanned = False
+        services.agenda.planner.on_change = self._replan
         services.agenda.advance(services.clock.now())
 
     async def run(self) -> None:

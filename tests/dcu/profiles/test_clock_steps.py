@@ -3,6 +3,7 @@
 import asyncio
 from datetime import UTC, datetime
 from itertools import pairwise
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -152,7 +153,8 @@ async def test_a_step_between_measuring_a_meters_clock_and_setting_it_does_not_r
 
 def runs_seen(every, zone, start, length, steps=()):
     """When the task falls due, in seconds from `start` by a clock that nobody steps."""
-    agenda = Agenda(CollectionSettings((Task("t", Kind.LOAD, every),), True, {}, 0), zone, ())
+    planned = CollectionSettings((Task("t", Kind.LOAD, every),), True, {}, 0)
+    agenda = Agenda(SimpleNamespace(settings=planned), zone, ())
     agenda.advance(start)
     found = []
     for elapsed in range(0, length, 900):
