@@ -2,18 +2,16 @@
 
 import argparse
 import asyncio
-import contextlib
 import json
 import sys
 
 from dcu.api import ConnectionFailed, DcuError, Event
 from dcu.cli import connecting
 from dcu.cli.common import CommandError, Commands, Exit, until_signalled, whole_number
-from dcu.dlms import apdu, axdr, showing
-from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import NULL, Data, TypeMismatch
-from dcu.dlms.notifications import DataNotification, EventNotification
-from dcu.events.reasons import CAPACITY, Reason
+from dcu.dlms import showing
+from dcu.dlms.data import NULL
+from dcu.events.content import content_of
+from dcu.events.reasons import CAPACITY
 
 _RETRY = 2.0
 
@@ -56,19 +54,8 @@ async def _run(options: argparse.Namespace) -> None:
         await asyncio.sleep(_RETRY)
 
 
-def _content(event: Event) -> Data:
-    """Of an alarm, the value that the meter sent."""
-    with contextlib.suppress(DecodeError, TypeMismatch):
-        match apdu.decode(event.data.as_bytes()) if event.kind == Reason.METER_ALARM else None:
-            case DataNotification(body=body):
-                return axdr.decode(body)
-            case EventNotification(item=item) if item.data:
-                return axdr.decode(item.data)
-    return event.data
-
-
 def _show(event: Event, as_json: bool) -> int:
-    content = _content(event)
+    content = content_of(event.kind, event.data)
     if as_json:
         fields = {name: getattr(event, name) for name in ("seq", "device_id", "reason", "kind", "status", "comment")}
         print(json.dumps(fields | {"time": event.time.isoformat(), "data": showing.plain(content)}), flush=True)

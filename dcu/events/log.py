@@ -153,6 +153,12 @@ class EventLog:
         await self.flush()
         return self._pages(wanted)
 
+    async def page(self, wanted: Filter, most: int) -> list[EventRecord]:
+        """For those who look again and again: it hurries no commit unless an event is waiting for one."""
+        if table.is_pending(self._database, self._seq):
+            await self.flush()
+        return table.select(self._database, wanted, most)
+
     async def count(self) -> int:
         await self.flush()
         return table.count(self._database)

@@ -25,6 +25,14 @@ class Filter(NamedTuple):
     backward: bool = False
     device_id: int | None = None
     reasons: Collection[str] | None = None
+    name: bytes | None = None
+    """With a device id, also the comings and goings of the meter of this name, which are the concentrator's events."""
+    kinds: Collection[tuple[str, int | None]] | None = None
+    """Reasons, each with a status or None for any."""
+    since: int | None = None
+    before: int | None = None
+    text: str | None = None
+    """Part of the comment. The case of ASCII letters does not matter."""
 
 
 def index(database: Database) -> list[tuple[int, str, int]]:
@@ -45,16 +53,35 @@ def last_time(database: Database, but: Collection[str]) -> int | None:
 def select(database: Database, wanted: Filter, most: int) -> list[EventRecord]:
     comparison, order = ("<=", "DESC") if wanted.backward else (">=", "ASC")
     rows = database.query(
-        f"""SELECT * FROM events WHERE seq {comparison} :first AND (:device IS NULL OR device_id = :device)
-        AND (:reasons IS NULL OR reason IN (SELECT value FROM json_each(:reasons))) ORDER BY seq {order} LIMIT :most""",
+        f"""SELECT * FROM events WHERE seq {comparison} :first
+        AND (:device IS NULL OR device_id = :device OR (reason = 'meter_state' AND comment = :name))
+        AND (:reasons IS NULL OR reason IN (SELECT value FROM json_each(:reasons)))
+        AND (:since IS NULL OR time >= :since) AND (:before IS NULL OR time < :before)
+        AND (:text IS NULL OR instr(lower(CAST(comment AS TEXT)), lower(:text)))
+        AND (:kinds IS NULL OR reason IN (SELECT value FROM json_each(:kinds))
+            OR reason || ' ' || status IN (SELECT value FROM json_each(:kinds)))
+        ORDER BY seq {order} LIMIT :most""",
         {
             "first": min(wanted.first or wanted.backward * 2**63, 2**63 - 1),
             "device": wanted.device_id,
             "reasons": None if wanted.reasons is None else json.dumps(list(wanted.reasons)),
+            "name": wanted.name,
+            "kinds": None if wanted.kinds is None else json.dumps([_kind(*kind) for kind in wanted.kinds]),
+            "since": wanted.since,
+            "before": wanted.before,
+            "text": wanted.text,
             "most": most,
         },
     )
     return [EventRecord(*row) for row in rows]
+
+
+def _kind(reason: str, status: int | None) -> str:
+    return reason if status is None else f"{reason} {status:d}"
+
+
+def is_pending(database: Database, seq: int) -> bool:
+    return database.is_pending(("event", seq))
 
 
 def append(database: Database, event: EventRecord, within: float) -> None:
