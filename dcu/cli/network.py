@@ -14,6 +14,7 @@ from dcu.cli.common import CommandError, Commands, Exit, print_table
 from dcu.config import values
 from dcu.dlms.data import Data, array, octets, printable
 from dcu.dlms.services import Code
+from dcu.line.admission import ListName, opens_to_anyone, put_out
 from dcu.objects import numbers
 
 _LISTS = {"allow": "network/4", "deny": "network/5"}
@@ -146,11 +147,13 @@ async def _edit(name: str, client: Client, options: argparse.Namespace) -> None:
     if options.all:
         named |= before if options.remove else {meter.mac for meter in meters}
     after = before - named if options.remove else before | named
-    others = [meter for meter in meters if meter.present and meter.mac not in after | named]
-    if name == "allow" and after and others and not options.force:
+    present = {meter.mac: meter.name for meter in meters if meter.present}
+    if (others := put_out(ListName(name), after, named, present)) and not options.force:
         advice = "add --all to allow them too, or --force"
-        raise CommandError(f"that would put out {len(others)} meters, such as {others[0].name}; {advice}", Exit.USAGE)
-    if name == "allow" and before and not after and not (options.all or options.force):
+        raise CommandError(
+            f"that would put out {len(others)} meters, such as {present[others[0]]}; {advice}", Exit.USAGE
+        )
+    if opens_to_anyone(ListName(name), before, after) and not (options.all or options.force):
         raise CommandError("an empty allow list admits anyone; give --force if you mean that", Exit.USAGE)
     await client.set("dcu", _LISTS[name], array(octets(bytes.fromhex(mac.replace(":", ""))) for mac in after))
     print(

@@ -1,8 +1,9 @@
 """Who may join the power-line network: the allow and deny lists, and each node's key."""
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Set
 from enum import StrEnum, auto
+from typing import TypeVar
 
 from dcu.events.log import EventLog
 from dcu.security.keyring import NETWORK_KEY
@@ -11,6 +12,8 @@ from dcu.store import values
 from dcu.store.database import Database
 from dcu.store.secrets import Place
 
+Mac = TypeVar("Mac", bytes, str)
+
 MAX_LISTED = 4096
 _NAMED_IN_AUDIT = 12
 
@@ -18,6 +21,15 @@ _NAMED_IN_AUDIT = 12
 class ListName(StrEnum):
     ALLOW = auto()
     DENY = auto()
+
+
+def put_out(name: ListName, after: Set[Mac], named: Set[Mac], present: Iterable[Mac]) -> list[Mac]:
+    """Those whom a change of a list puts out of the network, though it does not name them."""
+    return [mac for mac in present if mac not in after and mac not in named] if name is ListName.ALLOW and after else []
+
+
+def opens_to_anyone(name: ListName, before: Set[Mac], after: Set[Mac]) -> bool:
+    return name is ListName.ALLOW and bool(before) and not after
 
 
 class Admission:

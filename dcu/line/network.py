@@ -74,7 +74,7 @@ class Network:
         return isinstance(self.modem, G3Modem) and self.modem.is_rotating
 
     def topology(self) -> Iterator[Place]:
-        for node, link in self.links.by_node.items():
+        for node, link in list(self.links.by_node.items()):
             meter = self._registry.last_at(link.location)
             yield Place(node, link.position(), meter if meter and meter.link is link and meter.record.listed else None)
 
