@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import fnmatch
 import json
 import os
 import sys
@@ -15,6 +14,7 @@ from dcu import control
 from dcu.cli.common import CommandError, Commands, Exit, until_signalled, whole_number
 from dcu.config import settings
 from dcu.trace import pcap
+from dcu.trace.tracer import is_wanted
 
 
 def register(commands: Commands) -> None:
@@ -50,7 +50,6 @@ async def _records(socket: Path, latest: int) -> AsyncIterator[dict[str, Any]]:
 async def _run(options: argparse.Namespace) -> None:
     socket = settings.load(options.config).state_dir / control.DAEMON_SOCKET
     (latest, _), shown = await _ask(socket, None), 0
-    patterns = [pattern.upper() for pattern in options.meter or ["*"]]
     try:
         with contextlib.ExitStack() as stack:
             file = None
@@ -62,8 +61,7 @@ async def _run(options: argparse.Namespace) -> None:
                 file.flush()
             print("tracing; Ctrl-C ends it", file=sys.stderr, flush=True)
             async for record in _records(socket, latest):
-                names = (record["meter"] or "").upper(), record["location"].upper()
-                if any(fnmatch.fnmatchcase(name, pattern) for name in names for pattern in patterns):
+                if is_wanted(options.meter or ["*"], record["meter"], record["location"]):
                     if file:
                         file.write(pcap.entry(record["time"], bytes.fromhex(record["packet"])))
                         file.flush()

@@ -6,11 +6,13 @@ import hashlib
 import logging
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from dcu.clock import Clock
 from dcu.dlms.wrapper import DEFAULT_PORT
+from dcu.trace.capture import Capture
 from dcu.trace.describing import describe
 from dcu.trace.masking import Masker
 from plc.g3 import ipv6
@@ -43,6 +45,11 @@ class Record(NamedTuple):
     """IPv6. Where the medium has no such thing it is made up, so that one kind of file serves for all."""
 
 
+def is_wanted(patterns: Iterable[str], meter: str | None, location: str) -> bool:
+    """A pattern is a name or an address, with * and ?."""
+    return any(fnmatchcase(name.upper(), pattern.upper()) for pattern in patterns for name in (meter or "", location))
+
+
 class Tracer:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -52,14 +59,28 @@ class Tracer:
         self._news = asyncio.Event()
         self._wanted_until = -math.inf
         self._number = 0
+        self._capture: Capture[Record] | None = None
         self.is_logged: Callable[[], bool] = lambda: False
+
+    @property
+    def capture(self) -> Capture[Record] | None:
+        """The one that runs, or else the last."""
+        if self._capture and self._capture.is_stale:
+            self._capture = None
+        return self._capture
+
+    def begin_capture(self, seconds: float) -> None:
+        """In place of the last."""
+        self._capture = Capture(seconds, self._clock.now())
 
     def tap(self, traffic: Traffic) -> None:
         self.note(traffic.mac.hex(":") if traffic.mac else BROADCAST, traffic.uplink, traffic.datagram, traffic.packet)
 
     def note(self, location: str, uplink: bool, datagram: Datagram, packet: bytes | None = None) -> None:
-        is_traced, is_logged = self._loop.time() <= self._wanted_until, self.is_logged()
-        if not is_traced:
+        is_asked_for, is_logged = self._loop.time() <= self._wanted_until, self.is_logged()
+        capture = self._capture if self.capture and self.capture.seconds_left else None
+        is_traced = is_asked_for or capture is not None
+        if not is_asked_for:
             self._records.clear()
         if not (is_traced or is_logged):
             self._maskers.clear()
@@ -77,6 +98,8 @@ class Tracer:
         record = Record(
             self._number, self._clock.now(), location, uplink, client, masked.payload, describe(raw), packet
         )
+        if capture:
+            capture.add(record, len(packet))
         self._records.append(record)
         self._news.set()
 
