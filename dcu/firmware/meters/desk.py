@@ -1,8 +1,11 @@
-"""The orders that `dcu firmware` gives."""
+"""The orders that `dcu firmware` and the web UI give. Each raises Declined, and then nothing has changed."""
 
+import asyncio
 import base64
+import contextlib
 import re
-from fnmatch import fnmatchcase
+from collections.abc import Iterator, Sequence
+from fnmatch import translate
 from typing import Any
 
 from dcu.control import Declined
@@ -10,68 +13,120 @@ from dcu.dlms.data import printable
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.meters.campaigns import Campaigns, source_of
 from dcu.firmware.meters.record import Order
+from dcu.firmware.meters.schedule import MOST_RULES, Rule
 from dcu.firmware.status import Busy, UpdateFailed
 from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 
 _LONGEST_FILE_NAME = 128
+_LONGEST_NAME = 64
+_U32_MAX = 2**32 - 1
+
+
+@contextlib.contextmanager
+def _declining() -> Iterator[None]:
+    try:
+        yield
+    except (Busy, UpdateFailed) as error:
+        raise Declined(str(error)) from None
+
+
+def _require_stored(stored: bool) -> None:
+    if not stored:
+        raise Declined("that cannot be stored; see to the disk")
+
+
+def _require_short(url: str) -> None:
+    if len(url) > LONGEST_URL:
+        raise Declined(f"a URL has at most {LONGEST_URL} characters")
 
 
 class Desk:
     def __init__(self, campaigns: Campaigns, registry: Registry) -> None:
         self._campaigns = campaigns
         self._registry = registry
+        self._editing = asyncio.Lock()
 
     async def carry_out(self, request: list[Any], who: str) -> object:
-        """Raises Declined."""
-        try:
-            match request:
-                case ["start", list(names), str(source), str() | None as content, str() | None as version]:
-                    return await self._start(self._named(names), source, content, version, who)
-                case ["abort", list(names)]:
-                    aborted = await self._campaigns.abort(meters := self._named(names), who)
-                    running = [str(meter) for meter in meters if self._campaigns.record(meter).status.is_running]
-                    return {"aborted": len(aborted), "too_late": running}
-                case ["pause", bool(paused)]:
-                    if not await self._campaigns.set_paused(paused, who):
-                        raise Declined("that cannot be stored; see to the disk")
-                    return None
-                case ["status", list(names)]:
-                    updates = [self._status(meter) for meter in self._named(names)]
-                    return {"paused": self._campaigns.paused.value, "updates": [one for one in updates if one["id"]]}
-        except (Busy, UpdateFailed) as error:
-            raise Declined(str(error)) from None
+        match request:
+            case ["start", list(names), str(source), str() | None as content, str() | None as version]:
+                image = None if content is None else base64.b64decode(content)
+                return await self.start(self.named(names), source, image, version, who)
+            case ["abort", list(names)]:
+                return await self.abort(self.named(names), who)
+            case ["pause", bool(paused)]:
+                await self.pause(paused, who)
+                return None
+            case ["status", list(names)]:
+                updates = [self.status(meter) for meter in self.named(names)]
+                return {"paused": self._campaigns.paused.value, "updates": [one for one in updates if one["id"]]}
         raise Declined("the daemon is of another version; restart it")
 
-    def _named(self, patterns: list[str]) -> list[Meter]:
-        """All, if there are no patterns."""
+    def named(self, patterns: Sequence[str]) -> list[Meter]:
+        """By device id, or by name with * and ?. All, if there are no patterns."""
         listed = self._registry.listed()
+        names = [(str(meter).upper(), meter) for meter in listed] if patterns else []
         found: set[Meter] = set()
-        for pattern in (pattern.strip().upper() for pattern in patterns):
+        for pattern in dict.fromkeys(pattern.strip().upper() for pattern in patterns):
             by_id = self._registry.get(int(pattern)) if re.fullmatch("[0-9]{1,9}", pattern) else None
-            fitting = {by_id} if by_id else {meter for meter in listed if fnmatchcase(str(meter).upper(), pattern)}
-            if not fitting:
-                raise Declined(f"no meter is named {pattern!a}; dcu meters lists them")
+            fits = re.compile(translate(pattern)).match
+            if not (fitting := {by_id} if by_id else {meter for name, meter in names if fits(name)}):
+                raise Declined(f"no meter is named {pattern[:80]!a}; dcu meters lists them")
             found |= fitting
         return [meter for meter in listed if meter in found or not patterns]
 
-    async def _start(
-        self, meters: list[Meter], source: str, content: str | None, version: str | None, who: str
+    async def start(
+        self, meters: Sequence[Meter], source: str, image: bytes | None, version: str | None, who: str
     ) -> list[int]:
+        """`source` is the image's file name, or without an image a URL. Gives the meters' device ids."""
         campaigns, wanted = self._campaigns, version.encode(errors="replace") if version else None
-        if len(source) > LONGEST_URL:
-            raise Declined(f"a URL has at most {LONGEST_URL} characters")
+        _require_short(source)
         order = Order(source, wanted)
         try:
-            if content is not None:
-                image = await campaigns.library.add(base64.b64decode(content))
-                order = Order(printable(source.encode(errors="replace")[:_LONGEST_FILE_NAME]), wanted, image.digest)
-            await campaigns.start(meters, order, who)
+            with _declining():
+                if image is not None:
+                    digest = (await campaigns.library.add(image)).digest
+                    order = Order(printable(source.encode(errors="replace")[:_LONGEST_FILE_NAME]), wanted, digest)
+                await campaigns.start(meters, order, who)
         finally:
             campaigns.tidy()
         return [meter.record.device_id for meter in meters]
 
-    def _status(self, meter: Meter) -> dict[str, object]:
+    async def abort(self, meters: Sequence[Meter], who: str) -> dict[str, Any]:
+        with _declining():
+            aborted = await self._campaigns.abort(meters, who)
+        running = [str(meter) for meter in meters if self._campaigns.record(meter).status.is_running]
+        return {"aborted": len(aborted), "too_late": running}
+
+    async def pause(self, paused: bool, who: str) -> None:
+        _require_stored(await self._campaigns.set_paused(paused, who))
+
+    async def set_threshold(self, threshold: int, who: str) -> None:
+        if not 0 <= threshold <= _U32_MAX:
+            raise Declined(f"the threshold is from 0 to {_U32_MAX}")
+        _require_stored(await self._campaigns.set_threshold(threshold, who))
+
+    async def add_rule(self, rule: Rule, who: str) -> None:
+        _require_short(rule.url)
+        if not rule.names or b"*" in rule.names:
+            raise Declined("a rule needs a whole name, with ? for each character that may differ: SAG203???????")
+        if max(map(len, (rule.names, rule.version, rule.new_version))) > _LONGEST_NAME:
+            raise Declined(f"a name or version has at most {_LONGEST_NAME} characters")
+        if not 0 <= rule.priority <= _U32_MAX:
+            raise Declined(f"the priority is from 0 to {_U32_MAX}")
+        async with self._editing:
+            others = [other for other in self._campaigns.rules.value if other.key != rule.key]
+            if len(others) >= MOST_RULES:
+                raise Declined(f"the schedule holds at most {MOST_RULES} rules")
+            _require_stored(await self._campaigns.set_rules([*others, rule], who))
+
+    async def remove_rule(self, rule: Rule, who: str) -> None:
+        """Updates that it has started go on."""
+        async with self._editing:
+            others = [other for other in self._campaigns.rules.value if other != rule]
+            _require_stored(await self._campaigns.set_rules(others, who))
+
+    def status(self, meter: Meter) -> dict[str, Any]:
         now, record = self._campaigns.standing(meter), self._campaigns.record(meter)
         return {
             "meter": str(meter),
