@@ -69,6 +69,12 @@ class NotificationRules(NamedTuple):
     confirm: bool
 
 
+class LogRules(NamedTuple):
+    name: str
+    meanings: dict[int, str]
+    """By event code."""
+
+
 class FirmwareRules(NamedTuple):
     role: Role
     broadcast_as: Role | None
@@ -98,6 +104,7 @@ class Family:
     time: TimeRules
     profiles: ProfileRules
     notifications: NotificationRules
+    logs: dict[Obis, LogRules]
     keys: dict[Secret, bytes] = field(repr=False)
 
 
@@ -150,7 +157,7 @@ def _service(text: str) -> Conformance:
 
 
 def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
-    sections = "clients", "keys", "notifications", "services", "time", "objects", "profiles", "firmware"
+    sections = "clients", "keys", "notifications", "services", "time", "objects", "profiles", "firmware", "events"
     top.only("match", "precedence", "password", "collect_as", *sections)
     keys = top.section("keys").only(*(kind for kind in Secret if kind is not Secret.PASSWORD))
     clients = _clients(top.section("clients"))
@@ -180,6 +187,7 @@ def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
         _time_rules(top.section("time"), default_zone),
         _profile_rules(top.section("profiles")),
         _notification_rules(top.section("notifications")),
+        _log_rules(top.section("events")),
         {Secret(kind): keys.value(kind, parse_key, "") for kind in keys.names()},
     )
 
@@ -224,6 +232,26 @@ def _notification_rules(table: Table) -> NotificationRules:
     if not all(type(address) is int for address in addresses):
         raise table.error("open_clients", "each entry must be a client's address, such as 64")
     return NotificationRules(policy, tuple(addresses), table.flag("confirm", False))
+
+
+def _log_rules(table: Table) -> dict[Obis, LogRules]:
+    """`like` names a built-in family, whose meanings hold where the file gives none."""
+    logs = {}
+    if "like" in table.names():
+        built_in = {path.stem: path for path in sorted(toml.shipped("families").glob("*.toml"))}
+        logs = _log_rules(toml.read(built_in[table.choice("like", built_in, "")]).section("events"))
+    for key in (key for key in table.names() if key != "like"):
+        obis, log = table.parsed(key, Obis.parse, key), table.section(key)
+        name, meanings = logs.get(obis, ("", {}))
+        own = {log.parsed(code, _event_code, code): log.value(code, str, "") for code in log.names() if code != "name"}
+        logs[obis] = LogRules(log.value("name", str, name), meanings | own)
+    return logs
+
+
+def _event_code(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) <= 10):
+        raise ValueError('write a code and its meaning, such as 1 = "Power lost", or the name of the log')
+    return int(text)
 
 
 def _time_rules(table: Table, default_zone: tzinfo) -> TimeRules:

@@ -97,6 +97,11 @@ class Meter:
         """Seconds since anything but a firmware update wanted the meter."""
         return 0 if self._ordinary else asyncio.get_running_loop().time() - self._ordinary_at
 
+    @property
+    def failures(self) -> int:
+        """Requests in a row that did not get through."""
+        return self._failures
+
     def association_left(self, role: Role) -> float:
         """Seconds for which the association stays open if nothing is sent in it; 0 if it is not open."""
         client = self.access.client(role)
@@ -124,10 +129,15 @@ class Meter:
         self._barred = error
         self._update_gate()
 
+    def end_back_off(self) -> None:
+        """Somebody has reason to think that it answers again."""
+        self._failures = 0
+        self._update_gate()
+
     def forget_refusals(self) -> None:
         self.access.forget_refusals()
-        self._list_limit, self._failures = MAX_LIST_ITEMS, 0
-        self._update_gate()
+        self._list_limit = MAX_LIST_ITEMS
+        self.end_back_off()
 
     async def request(
         self,

@@ -59,6 +59,9 @@ class Registry:
         self._by_id: dict[int, Meter] = {}
         self._by_name: dict[bytes, Meter] = {}
         self._by_location: dict[str, Meter] = {}
+        self._by_text: dict[str, Meter] = {}
+        self.on_change: list[Callable[[Meter], None]] = []
+        """Called whenever a meter's record is saved."""
         wired = {entry.location: entry for entry in settings.wired}
         records = sorted(table.load(database), key=lambda record: record.change_seq)
         self._seq = self._stored_seq = _last_seq(database, records)
@@ -76,6 +79,14 @@ class Registry:
 
     def listed(self) -> list[Meter]:
         return [meter for meter in self._by_id.values() if meter.record.listed]
+
+    def deleted(self) -> list[Meter]:
+        return [meter for meter in self._by_id.values() if not meter.record.listed and meter.record.change_seq]
+
+    def named(self, text: str) -> Meter | None:
+        """By its name as it is shown, in any letter case."""
+        meter = self._by_text.get(text.strip().upper())
+        return meter if meter and meter.record.listed else None
 
     def last_at(self, location: str) -> Meter | None:
         meter = self._by_location.get(location)
@@ -146,6 +157,8 @@ class Registry:
 
     def save(self, meter: Meter) -> None:
         table.save(self._database, self.current(meter))
+        for callback in self.on_change:
+            callback(meter)
 
     def current(self, meter: Meter) -> MeterRecord:
         """The record, brought up to date with the things that change too often to be stored each time."""
@@ -165,7 +178,7 @@ class Registry:
 
     def _add(self, record: MeterRecord, wired: WiredSettings | None) -> Meter:
         meter = Meter(record, Access(record, self._families.of(record.name, wired), wired, self._keyring, self._events))
-        self._by_id[record.device_id] = self._by_name[record.name] = meter
+        self._by_id[record.device_id] = self._by_name[record.name] = self._by_text[str(meter).upper()] = meter
         return meter
 
 

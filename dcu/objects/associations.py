@@ -9,6 +9,7 @@ from dcu.dlms.data import Data, TypeMismatch, boolean, enum, octets, structure, 
 from dcu.dlms.security import Flaw
 from dcu.dlms.services import Code
 from dcu.meters.meter import Meter
+from dcu.meters.on_demand import write_secrets
 from dcu.meters.rotation import CannotRotate, Rotator
 from dcu.objects import numbers
 from dcu.objects.common import U32_MAX, require_stored
@@ -93,8 +94,7 @@ class _Association:
         async def write(value: Data) -> None:
             if not kind.fits(secret := value.as_bytes()):
                 raise TypeMismatch("wrong length")
-            what = f"{kind.label} {'written' if secret else 'cleared'}"
-            await self._change(Change(self._meter.record.name, self._role, {kind: secret}), what)
+            require_stored(await write_secrets(self._meter, self._role, {kind: secret}, self._keyring, self._who))
 
         return Attribute(lambda: octets(b""), write)
 

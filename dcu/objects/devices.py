@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from dcu.dlms.cosem import CosemObject, ObjectTable
 from dcu.dlms.errors import Refusal
-from dcu.dlms.services import HIGH_PRIORITY, MAX_MESSAGE, Code, Item, Request, Response, Result, Service, code_name
+from dcu.dlms.services import MAX_MESSAGE, Code, Item, Request, Response, Result, Service
 from dcu.events.log import EventLog
-from dcu.events.reasons import Incident, Reason
-from dcu.meters.gate import Priority
+from dcu.events.reasons import Incident
+from dcu.meters import commands
 from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.objects import numbers
@@ -19,7 +19,6 @@ from dcu.profiles.queries import NotCachedYet
 from dcu.security.credentials import Role
 
 _NO_ROOM = Result(Code.OTHER_REASON)
-_ITEMS_NAMED = 8
 
 
 class Devices:
@@ -66,7 +65,8 @@ class Devices:
         ours = {position: item for position, item in rest.items() if numbers.is_own(item.obis)}
         if theirs := {position: item for position, item in rest.items() if position not in ours}:
             part = replace(request, items=tuple(theirs.values()))
-            answer = await self._relay(meter, part, settings, origin)
+            role = Role(numbers.ROLES[settings.client])
+            answer = await commands.send(meter, part, role, self._events, str(settings.peer), origin)
             if len(theirs) == len(request.items):
                 return answer
             answer = part.failed(Code.OTHER_REASON) if isinstance(answer, Refusal) else answer
@@ -89,20 +89,6 @@ class Devices:
         self._events.incident(Incident.PERMISSION_DENIED, text, source=peer)
         return False
 
-    async def _relay(
-        self, meter: Meter, request: Request, settings: SessionSettings, origin: object
-    ) -> Response | Refusal:
-        priority = Priority.URGENT if request.invoke & HIGH_PRIORITY else Priority.REQUESTED
-        answer = None
-        try:
-            answer = await meter.request(request, Role(numbers.ROLES[settings.client]), priority, origin)
-        finally:
-            if request.service is not Service.GET:
-                status, text = _account(request, answer)
-                comment = f"{settings.peer}: {meter}: {text}".encode()
-                self._events.record(Reason.COMMAND, status, comment, device_id=meter.record.device_id)
-        return answer
-
     async def _from_cache(self, meter: Meter, request: Request, settings: SessionSettings) -> dict[int, Result]:
         results, room, later = {}, MAX_MESSAGE, False
         for position, item in enumerate(request.items):
@@ -118,18 +104,6 @@ class Devices:
         if later:
             raise NotCachedYet
         return results
-
-
-def _account(request: Request, answer: Response | Refusal | None) -> tuple[int, str]:
-    """The status and the words for a command. Its values stay out, since they may be secrets."""
-    if isinstance(answer, Response):
-        outcomes = [code_name(result.code) for result in answer.results]
-        status = int(all(result.code == Code.SUCCESS for result in answer.results))
-    else:
-        outcomes, status = [str(answer or "no answer")] * len(request.items), 0 if answer else -1
-    named = [f"{item} ({outcome})" for item, outcome in zip(request.items[:_ITEMS_NAMED], outcomes, strict=False)]
-    more = f" and {len(outcomes) - len(named)} more" if len(outcomes) > len(named) else ""
-    return status, f"{request.service.name.lower()} {', '.join(named)}{more}"
 
 
 async def _ask(table: ObjectTable, request: Request, permits: Callable[[Item], bool]) -> Response:

@@ -1,17 +1,18 @@
 """The cache: each meter's profiles, what has been read of them, and what is still missing."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from dcu.config.collection import Kind
 from dcu.config.values import DAY
 from dcu.dlms import axdr
 from dcu.dlms.obis import Obis
 from dcu.meters.families import Family
+from dcu.meters.meter import Meter
 from dcu.profiles import intervals
 from dcu.profiles.layout import Layout
 from dcu.store import profiles as table
-from dcu.store.chunks import Row
+from dcu.store.chunks import FOREVER, Row
 from dcu.store.database import Database, Reader
 from dcu.store.profiles import LayoutRecord, ProfileRecord
 
@@ -48,6 +49,11 @@ class Catalogue:
     def find(self, device_id: int, obis: Obis) -> ProfileRecord | None:
         return self._by_device.get(device_id, {}).get(obis)
 
+    def first_of(self, meter: Meter, kind: Kind) -> ProfileRecord | None:
+        """The first that its family names."""
+        members = meter.family.profiles.by_kind[kind]
+        return self.find(meter.record.device_id, members[0]) if members else None
+
     def layout(self, profile: ProfileRecord) -> Layout | None:
         return self.layouts.get(profile.layout)
 
@@ -60,6 +66,8 @@ class Cache(Catalogue):
         self._last_id = max((profile.id for profile in self), default=0)
         self._unsaved = 0
         self._seen: dict[ProfileRecord, float] = {}
+        self.on_change: list[Callable[[int, int], None]] = []
+        """Gets a device id, and the earliest time at which its rows have changed: FOREVER if only their state has."""
 
     def obtain(self, device_id: int, obis: Obis) -> ProfileRecord:
         profiles = self._by_device.setdefault(device_id, {})
@@ -72,6 +80,7 @@ class Cache(Catalogue):
         for profile in self._by_device.pop(device_id, {}).values():
             self._seen.pop(profile, None)
             table.delete(self._database, profile)
+        self._changed(device_id, -FOREVER)
 
     def set_layout(self, profile: ProfileRecord, layout: Layout) -> None:
         if layout not in self._layout_ids:
@@ -85,10 +94,12 @@ class Cache(Catalogue):
 
     def save(self, profile: ProfileRecord) -> None:
         table.save(self._database, profile)
+        self._changed(profile.device_id, FOREVER)
 
     async def add(self, profile: ProfileRecord, rows: Sequence[Row]) -> None:
         """Saves the profile with these rows. Those that it has already are not added again."""
         table.save(self._database, profile, rows)
+        self._changed(profile.device_id, min((row.time for row in rows), default=FOREVER))
         self._unsaved += sum(len(row.encoded) for row in rows)
         if self._unsaved > _MAX_UNSAVED:
             await self.flush()
@@ -99,7 +110,10 @@ class Cache(Catalogue):
 
     async def settle(self, *profiles: ProfileRecord) -> bool:
         """Makes all that was collected of these profiles visible to queries, if the disk allows."""
-        return all(table.is_saved(self._database, profile) for profile in profiles) or await self.flush()
+        return self.is_settled(*profiles) or await self.flush()
+
+    def is_settled(self, *profiles: ProfileRecord) -> bool:
+        return all(table.is_saved(self._database, profile) for profile in profiles)
 
     def clock_has_stepped(self, device_id: int, meter_time: int, our_time: int) -> bool:
         seen = (profile for profile in self.of(device_id) if profile.through is not None)
@@ -127,6 +141,10 @@ class Cache(Catalogue):
                 profile.missing = intervals.add(profile.missing, meter_time - elapsed, meter_time)
         profile.through, profile.seen_at = meter_time, our_time
         self._seen[profile] = asyncio.get_running_loop().time()
+
+    def _changed(self, device_id: int, since: int) -> None:
+        for callback in self.on_change:
+            callback(device_id, since)
 
     def _elapsed(self, profile: ProfileRecord, meter_time: int, our_time: int) -> int:
         """By the monotonic clock where possible, so that a step of our own clock is not taken for the meter's."""

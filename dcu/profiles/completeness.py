@@ -1,7 +1,6 @@
 """How complete a profile is, day by day."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta, tzinfo
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from dcu.config.values import DAY
 from dcu.profiles import intervals
 from dcu.profiles.cache import Catalogue
 from dcu.store import chunks
+from dcu.store.chunks import Row
 from dcu.store.profiles import ProfileRecord
 
 _LONGEST = timedelta(days=800)
@@ -26,35 +26,64 @@ class Day(NamedTuple):
     """Periods that it was asked for, and has no row for."""
 
 
+class DayRows(NamedTuple):
+    day: date
+    begins: int
+    ends: int
+    rows: Sequence[Row]
+    """With those at both midnights."""
+
+
+def day_of(moment: float, zone: tzinfo) -> date:
+    return datetime.fromtimestamp(moment, zone).date()
+
+
+def midnight(day: date, zone: tzinfo) -> int:
+    """The one with which it begins."""
+    return int(datetime.combine(day, time(), zone).timestamp())
+
+
+def rows_by_day(
+    catalogue: Catalogue, profile: ProfileRecord | None, zone: tzinfo, first: date, last: date
+) -> Iterator[DayRows]:
+    """Every day, with or without rows. They are read as they are taken."""
+    ends, end = midnight(first, zone), midnight(last + timedelta(1), zone)
+    coming = chunks.between(catalogue.reader, profile.id, ends, end) if profile else iter(())
+    rows: list[Row] = []
+    row = next(coming, None)
+    for day in (first + timedelta(step) for step in range((last - first).days + 1)):
+        begins, ends = ends, midnight(day + timedelta(1), zone)
+        rows = [earlier for earlier in rows if earlier.time == begins]
+        while row and row.time <= ends:
+            rows.append(row)
+            row = next(coming, None)
+        yield DayRows(day, begins, ends, rows)
+
+
+def of_day(catalogue: Catalogue, profile: ProfileRecord, found: DayRows, oldest: int, now: int) -> Day:
+    """Nothing is expected before the `oldest` row, after `now`, or of a profile without a period."""
+    day, begins, ends, rows = found
+    layout = catalogue.layout(profile)
+    if not (layout and 0 < layout.period <= DAY):
+        return Day(day, 0, 0, 0, 0)
+    rows = [row for row in rows if row.time > begins]
+    period = max({catalogue.layouts[key].period for key in {row.layout for row in rows}} - {0}, default=layout.period)
+    # A daily row comes at the meter's midnight, which need not be ours.
+    slots = [ends] if period == DAY else range(begins + period, ends + 1, period)
+    filled = {ends if period == DAY else row.time + (begins - row.time) % period for row in rows}
+    due = [slot for slot in slots if slot in filled or oldest <= slot <= now]
+    absent = [slot for slot in due if slot not in filled]
+    unread = sum(slot > (profile.through or 0) or intervals.contains(profile.missing, slot) for slot in absent)
+    return Day(day, len(due), len(due) - len(absent), unread, len(absent) - unread)
+
+
 def by_day(
     catalogue: Catalogue, profile: ProfileRecord, zone: tzinfo, now: int, start: int | None, end: int | None
 ) -> Iterator[Day]:
     """The days from `start`, or the oldest row, to `end`, or now. Nothing for a profile without a period."""
-    layout, span = catalogue.layout(profile), chunks.span(catalogue.reader, profile.id)
-    if not (layout and span and 0 < layout.period <= DAY):
-        return
-
-    def day_of(moment: int) -> date:
-        return datetime.fromtimestamp(moment, zone).date()
-
-    def midnight(day: date) -> int:
-        return int(datetime.combine(day, time(), zone).timestamp())
-
-    last = day_of(min(now, now if end is None else end) - 1)
-    first = max(day_of(max(span.oldest - 1, start or 0)), last - _LONGEST)
-    times: defaultdict[date, set[int]] = defaultdict(set)
-    periods: dict[date, set[int]] = defaultdict(set)
-    for row in chunks.between(catalogue.reader, profile.id, midnight(first) + 1, midnight(last + timedelta(1))):
-        times[day_of(row.time - 1)].add(row.time)
-        periods[day_of(row.time - 1)].add(catalogue.layouts[row.layout].period)
-    for day in (first + timedelta(step) for step in range((last - first).days + 1)):
-        begins, ends = midnight(day), midnight(day + timedelta(1))
-        period = max(periods[day] - {0}, default=layout.period)
-        # A daily row comes at the meter's midnight, which need not be ours.
-        slots = [ends] if period == DAY else range(begins + period, ends + 1, period)
-        filled = {ends if period == DAY else moment + (begins - moment) % period for moment in times[day]}
-        due = [slot for slot in slots if slot in filled or span.oldest <= slot <= now]
-        absent = [slot for slot in due if slot not in filled]
-        unread = sum(slot > (profile.through or 0) or intervals.contains(profile.missing, slot) for slot in absent)
-        if due:
-            yield Day(day, len(due), len(due) - len(absent), unread, len(absent) - unread)
+    if span := chunks.span(catalogue.reader, profile.id):
+        last = day_of(min(now, now if end is None else end) - 1, zone)
+        first = max(day_of(max(span.oldest - 1, start or 0), zone), last - _LONGEST)
+        for found in rows_by_day(catalogue, profile, zone, first, last):
+            if (day := of_day(catalogue, profile, found, span.oldest, now)).expected:
+                yield day

@@ -51,6 +51,7 @@ class ProfileReader:
         self._reading: ClockReading | None = None
         self._position = FOREVER + 1
         self._first_read = FOREVER
+        self._read_to = -FOREVER
         self._unaccounted = 0
         self._entries: int | None = None
 
@@ -70,12 +71,15 @@ class ProfileReader:
         self._cache.save(profile)
         self._layout_is_fresh = True
 
-    async def begin(self, entries: int | None, reading: ClockReading | None, window: int | None) -> None:
+    def note(self, entries: int | None, reading: ClockReading | None) -> None:
         """`entries` is how many rows the meter says that it holds."""
+        self._reading, self._entries = reading, entries
+        self._profile.sets_dst_bit |= bool(reading and (reading.stamp.status or 0) & ClockStatus.DAYLIGHT_SAVING)
+
+    async def begin(self, entries: int | None, reading: ClockReading | None, window: int | None) -> None:
         profile, now = self._profile, int(self._now())
         assert profile.through is not None
-        self._reading, self._entries = reading, entries
-        profile.sets_dst_bit |= bool(reading and (reading.stamp.status or 0) & ClockStatus.DAYLIGHT_SAVING)
+        self.note(entries, reading)
         if not self._layout_is_fresh and self._is_unchanged_log(entries, now):
             return
         if not self._layout_is_fresh and not self._was_not_cleared(entries, now):
@@ -102,9 +106,19 @@ class ProfileReader:
 
     async def read_window(self, windows: Windows) -> int:
         """The number of bytes that came."""
+        stretch = intervals.first_from(self._profile.missing, self._position)
+        return await self._read_from(stretch, windows) if stretch else 0
+
+    async def read_part(self, first: int, last: int, windows: Windows) -> int:
+        """Outside a pass: the start of a stretch, be it missing or not. Gives the time at which to go on."""
+        last = min(last, self._profile.through or 0)
+        if first > last:
+            return FOREVER
+        await self._read_from((first, last), windows)
+        return self._read_to + 1 if self._read_to < last else FOREVER
+
+    async def _read_from(self, stretch: tuple[int, int], windows: Windows) -> int:
         profile = self._profile
-        stretch = intervals.first_from(profile.missing, self._position)
-        assert stretch is not None
         self._first_read = min(self._first_read, stretch[0])
         ranges_fail = profile.range_failures >= _RANGE_TRIES and abs(self._now() - profile.range_failed_at) < _WEEK
         if ranges_fail or profile.in_doubt or not self._meter.family.profiles.selective_access:
@@ -240,7 +254,7 @@ class ProfileReader:
         for start, end in self._still_open():
             profile.missing = intervals.add(profile.missing, max(start, first), min(end, last))
         profile.in_doubt = False
-        self._position = last + 1
+        self._position, self._read_to = last + 1, last
         if clock_was_changed:
             self._position = doubts.doubt_everything(self._cache, profile.device_id, min(times))
         await self._cache.add(profile, self._as_stored(parsed))

@@ -61,6 +61,19 @@ class Memory:
     """The last visit ended with rows left to read, and these give way to what falls due."""
 
 
+def observe(services: Services, meter: Meter, time: ClockReading | None, profiles: Iterable[ProfileRecord]) -> None:
+    """A step of the clock concerns all of the meter's profiles. A meter without a clock is taken to be right."""
+    cache, device_id = services.cache, meter.record.device_id
+    our_time = int(time.our_time if time else services.clock.now())
+    meter_time = int(time.meter_time) if time else our_time
+    if cache.clock_has_stepped(device_id, meter_time, our_time):
+        profiles = cache.of(device_id)
+    for profile in profiles:
+        if profile.layout and profile.obis != SAMPLES:
+            cache.observe(profile, meter_time, our_time, services.retention[kind_of(profile.obis, meter.family)])
+            cache.save(profile)
+
+
 class Visit:
     def __init__(self, meter: Meter, wants: list[Want], services: Services, memory: Memory) -> None:
         self._meter = meter
@@ -91,7 +104,7 @@ class Visit:
             results, time = await self._look([item for own in items.values() for item in own])
             answers = iter(results)
             self._memory.setbacks.clear()
-        self._observe(time, readers)
+        observe(self._services, self._meter, time, readers)
         for profile, own in items.items():
             with self._minding(profile):
                 results = list(await self._read(own) if cautious else islice(answers, len(own)))
@@ -103,7 +116,9 @@ class Visit:
         keeper = self._services.keeper
         self._memory.behind = self._budget <= 0 and self._services.agenda.backlog_gives_way(self._meter)
         if time and keeper.needs_correcting(self._meter, time):
-            await keeper.correct(self._meter, lambda later: self._observe(later, self._cache.of(self._device_id)))
+            await keeper.correct(
+                self._meter, lambda later: observe(self._services, self._meter, later, self._cache.of(self._device_id))
+            )
 
     def _turn(self, profile: ProfileRecord) -> tuple[bool, int, bool]:
         """In the order in which they fell due, but a long backfill of the load profile keeps no small one waiting."""
@@ -130,18 +145,6 @@ class Visit:
 
     async def _read(self, items: Sequence[Item]) -> Sequence[Result]:
         return await reading.read(self._meter, items, self._priority, patient=False)
-
-    def _observe(self, time: ClockReading | None, profiles: Iterable[ProfileRecord]) -> None:
-        """A step of the clock concerns all of the meter's profiles. A meter without a clock is taken to be right."""
-        our_time = int(time.our_time if time else self._services.clock.now())
-        meter_time = int(time.meter_time) if time else our_time
-        if self._cache.clock_has_stepped(self._device_id, meter_time, our_time):
-            profiles = self._cache.of(self._device_id)
-        for profile in profiles:
-            if profile.layout and profile.obis != SAMPLES:
-                depth = self._services.retention[kind_of(profile.obis, self._meter.family)]
-                self._cache.observe(profile, meter_time, our_time, depth)
-                self._cache.save(profile)
 
     async def _catch_up(self, profile: ProfileRecord, reader: ProfileReader, must_yield: Callable[[], bool]) -> None:
         windows = self._memory.windows.setdefault(profile.obis, Windows())

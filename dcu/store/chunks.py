@@ -129,6 +129,16 @@ def between(reader: Reader, profile: int, start: int = -FOREVER, end: int = FORE
         start = chunks[-1][0] + 1
 
 
+def newest(reader: Reader, profile: int, most: int) -> list[Row]:
+    """Newest first."""
+    query, start = "SELECT first, count FROM chunks WHERE profile = ? ORDER BY last DESC LIMIT ?", FOREVER
+    lacking = most
+    for first, count in reader.query(query, (profile, most)):
+        if lacking > 0:
+            start, lacking = first, lacking - count
+    return list(between(reader, profile, start))[::-1][:most]
+
+
 def from_entry(reader: Reader, profile: int, skip: int) -> Iterator[Row]:
     for first, count in reader.query("SELECT first, count FROM chunks WHERE profile = ? ORDER BY last", (profile,)):
         if skip < count:
