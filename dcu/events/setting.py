@@ -37,15 +37,23 @@ class Setting(Generic[T]):
         """Whether it is on disk. If not, nothing has changed."""
         return await self.update(lambda _: value, who)
 
-    async def update(self, derive: Callable[[T], T], who: str) -> bool:
+    async def update(self, derive: Callable[[T], T], who: str, tell: Callable[[T, T], str] | None = None) -> bool:
+        """`tell` words this change alone."""
+        tell = tell or self._tell
         async with self._changing:
-            before = self.value
-            self._set(derive(before), who)
+            before, after = self.value, derive(self.value)
+            self._events.audit(who, tell(before, after))
+            self._set(after)
             if not (stored := await self._database.flush()):
-                self._set(before, f"{who}, undone since it could not be stored")
+                self._events.audit(f"{who}, undone since it could not be stored", tell(after, before))
+                self._set(before)
         return stored
 
-    def _set(self, value: T, who: str) -> None:
-        self._events.audit(who, self._tell(self.value, value))
+    def overrule(self, value: T) -> None:
+        """For an edit of a file, which is audited as such. It is stored, or editing back would revive the old value."""
+        if value != self.value:
+            self._set(value)
+
+    def _set(self, value: T) -> None:
         self.value = value
         values.put(self._database, self._name, self._dump(value))

@@ -6,7 +6,6 @@ from typing import Generic, TypeVar
 from dcu.events.log import EventLog
 from dcu.events.setting import Setting
 from dcu.host.system import Refused
-from dcu.store import values
 from dcu.store.database import Database
 
 T = TypeVar("T")
@@ -18,23 +17,24 @@ class Override(Generic[T]):
     ) -> None:
         """Each value is stored with what the file said then, and both must survive JSON."""
         self._database = database
+        self._configured = configured
+        untouched = [configured, configured]
         self._setting = Setting(
-            database,
-            events,
-            name,
-            configured,
-            dump=lambda value: [value, configured],
-            load=lambda stored: stored[0] if stored[1] == configured else configured,
-            tell=lambda old, new: f"{name}: {show(old)} -> {show(new)}",
+            database, events, name, untouched, tell=lambda old, new: f"{name}: {show(old[0])} -> {show(new[0])}"
         )
-        if (stored := values.get(database, name)) and stored[1] != configured:
-            values.put(database, name, None)  # or editing the file back would revive it
+        if self._setting.value[1] != configured:
+            self._setting.overrule(untouched)
 
     @property
     def value(self) -> T:
-        return self._setting.value
+        return self._setting.value[0]
+
+    @property
+    def differs_from_file(self) -> bool:
+        return self.value != self._configured
 
     async def change(self, value: T, who: str) -> None:
         """Raises Refused, and then nothing has changed."""
-        if not await (self._database.flush() if value == self.value else self._setting.change(value, who)):
+        pair = [value, self._configured]
+        if not await (self._database.flush() if value == self.value else self._setting.change(pair, who)):
             raise Refused(f"the database cannot be written: {self._database.failure}")

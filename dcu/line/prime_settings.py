@@ -1,15 +1,15 @@
 """The PRIME settings that a head-end may change. They take effect at the next start."""
 
-import asyncio
 from dataclasses import replace
 from typing import Any
 
 from dcu.events.log import EventLog
-from dcu.store import values
+from dcu.events.setting import Setting
 from dcu.store.database import Database
 from plc.prime.options import PrimeOptions
 
-_NAME = "PRIME settings"
+_Written = dict[str, list[Any]]
+"""Each value, and what the file said when it was written."""
 
 
 class PrimeSettings:
@@ -17,29 +17,24 @@ class PrimeSettings:
 
     def __init__(self, configured: PrimeOptions, database: Database, events: EventLog) -> None:
         self._configured = configured
-        self._database = database
-        self._events = events
-        self._changing = asyncio.Lock()
-        stored: dict[str, list[Any]] = values.get(database, _NAME, {})
-        self._written = {name: pair for name, pair in stored.items() if pair[1] == getattr(configured, name)}
-        """Each value, and what the file said when it was written."""
-        if self._written != stored:
-            values.put(database, _NAME, self._written)
+        self._written: Setting[_Written] = Setting(database, events, "PRIME settings", {})
+        stored = self._written.value
+        self._written.overrule({name: pair for name, pair in stored.items() if pair[1] == getattr(configured, name)})
+        self.at_start = self.options
 
     @property
     def options(self) -> PrimeOptions:
-        return replace(self._configured, **{name: pair[0] for name, pair in self._written.items()})
+        return self._with(self._written.value)
 
     async def change(self, name: str, value: int | bool, who: str) -> bool:
         """Whether it is on disk. If not, nothing has changed."""
-        async with self._changing:
-            before = self._written
-            self._set(before | {name: [value, getattr(self._configured, name)]}, name, who)
-            if not (stored := await self._database.flush()):
-                self._set(before, name, f"{who}, undone since it could not be stored")
-        return stored
 
-    def _set(self, written: dict[str, list[Any]], name: str, who: str) -> None:
-        old, self._written = getattr(self.options, name), written
-        self._events.audit(who, f"PRIME {name} {old} -> {getattr(self.options, name)}, from the next start")
-        values.put(self._database, _NAME, written)
+        def tell(*both: _Written) -> str:
+            old, new = (getattr(self._with(written), name) for written in both)
+            return f"PRIME {name} {old} -> {new}, from the next start"
+
+        pair = [value, getattr(self._configured, name)]
+        return await self._written.update(lambda written: written | {name: pair}, who, tell)
+
+    def _with(self, written: _Written) -> PrimeOptions:
+        return replace(self._configured, **{name: pair[0] for name, pair in written.items()})
