@@ -1,6 +1,7 @@
 """The root helper's verbs for the time. chronyd alone sets the clock."""
 
 import logging
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from dcu.config.host import MOST_NTP_SERVERS, ntp_endpoint
@@ -12,6 +13,8 @@ log = logging.getLogger(__name__)
 SOURCES = "etc/chrony/sources.d/dcu-gateway.sources"
 TOLERANCE = 1.0
 """Seconds. A larger error is stepped away, and until then the time is not valid."""
+YEARS = range(2020, 2100)
+"""To which the clock may be set by hand."""
 
 _OLDEST = 8 * 3600  # chronyd never calls itself unsynchronised again, however long its servers are silent
 _HEADING = "# dcu-gateway writes this file. Change the list with: dcu host ntp\n"
@@ -80,9 +83,28 @@ async def _burst(system: System, arguments: list[Any]) -> None:
     await system.run("chronyc", "-m", _BURST)
 
 
+def time_by_hand(unix: object) -> datetime:
+    """Raises ValueError."""
+    first, end = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (YEARS.start, YEARS.stop))
+    if type(unix) is not int or not first <= unix < end:
+        raise ValueError(f"give a time in the years {YEARS[0]} to {YEARS[-1]}, in whole seconds")
+    return datetime.fromtimestamp(unix, UTC)
+
+
+async def _set(system: System, arguments: list[Any]) -> None:
+    """chronyd would take two entries for a measure of the clock's drift, so it is left with none."""
+    try:
+        time = time_by_hand(arguments[0] if len(arguments) == 1 else None)
+    except ValueError as error:
+        raise Refused(str(error)) from None
+    entry = "manual on", "manual reset", f"settime {time:%F %T} UTC", "manual reset", "manual off"
+    await system.run("chronyc", "-m", _ALWAYS_STEP, *entry, "reset sources")
+
+
 VERBS: dict[str, Verb] = {
     "time-status": _status,
     "time-servers": _servers,
     "time-synchronise": _synchronise,
     "time-burst": _burst,
+    "time-set": _set,
 }

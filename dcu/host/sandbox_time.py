@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import ipaddress
 import socket
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class SandboxClock(Clock):
         return self._machine.now() + self._offset
 
     def is_synchronised(self) -> bool:
-        return self._machine.is_synchronised()
+        return abs(self._offset) <= TOLERANCE and self._machine.is_synchronised()
 
     def step(self, seconds: float) -> None:
         self._offset += seconds
@@ -89,7 +90,9 @@ class Chronyd:
                     self._sample, self._answering = None, False
                 case ["burst", _]:
                     self._start_burst()
-                case ["online"] | ["makestep", _, _]:
+                case ["settime", day, time, "UTC"]:
+                    self._clock.step(datetime.fromisoformat(f"{day}T{time}Z").timestamp() - self._clock.now())
+                case ["online"] | ["makestep", _, _] | ["manual", "on" | "off" | "reset"]:
                     pass
                 case _:
                     raise Refused(f"the sandbox's chronyc has no {command}")

@@ -5,12 +5,13 @@ import contextlib
 import logging
 import math
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
 from dcu.clock import Clock, boot_time_by
 from dcu.config.host import ntp_list
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
-from dcu.host.chrony import TOLERANCE, TimeStatus
+from dcu.host.chrony import TOLERANCE, TimeStatus, time_by_hand
 from dcu.host.override import Override
 from dcu.host.system import Helper, Refused, ask
 from dcu.store import values
@@ -52,6 +53,11 @@ class Timekeeper:
     def servers(self) -> list[str]:
         return self._servers.value if self._helper else []
 
+    @property
+    def problem(self) -> str:
+        """Why chronyd cannot be asked."""
+        return self._problem
+
     def is_synchronised(self) -> bool:
         return self.status.synchronised if self.status else self._clock.is_synchronised()
 
@@ -85,6 +91,22 @@ class Timekeeper:
             log.info("%s: synchronise the time now", who)
             self._ordered = True
             self._wait_for_it()
+
+    async def set_clock(self, unix: int, who: str) -> None:
+        """Such a time is not valid, and a server that answers corrects it. Raises ValueError and Refused."""
+        wanted, asked_at = time_by_hand(unix), self._loop.time()
+        async with self._changing:
+            before = datetime.fromtimestamp(self._clock.now(), UTC)
+            # Before the step, so that no meter's clock is set by it and no row is aged out.
+            self.status = TimeStatus(False) if self._helper else None
+            try:
+                await ask(self._helper, "time-set", unix + int(self._loop.time() - asked_at))
+            finally:
+                self._news.set()
+            self._events.audit(who, f"clock: {before:%F %T} -> {wanted:%F %T} UTC")
+            self._waits_until = self._next_nudge = -math.inf
+            self._report()
+        await self._events.flush()
 
     async def run(self) -> None:
         self._waits_until = self._loop.time() + (_TO_SYNCHRONISE if self._helper else 0)

@@ -108,7 +108,7 @@ async def test_dcsap24_restart(site, cabinet, mode):
 @pytest.mark.parametrize("attribute", [1, 2])
 async def test_dcsap25_the_ntp_list_is_changed(site, cabinet, attribute):
     hes = await host.start(site, cabinet)
-    modified = [*await whole(hes, NTP), "192.0.2.7"]
+    modified = [*await whole(hes, NTP), "127.0.0.7"]
 
     assert (await hes.set(0, f"{NTP}/{attribute}", lines(*modified))).codes == [0]
 
@@ -126,7 +126,7 @@ async def test_dcsap26_the_limits_of_the_ntp_list(site, cabinet):
 
     most = await hes.read(0, f"{NTP}/4")
     assert most > 1
-    addresses = [f"192.0.2.{number + 1}" for number in range(most + 1)]
+    addresses = [f"127.0.0.{number + 1}" for number in range(most + 1)]
     assert await write(hes, NTP, *addresses) == 12
     assert await read(hes, NTP) == before
 

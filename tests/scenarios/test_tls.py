@@ -19,7 +19,7 @@ NTP_LIST = "40100/0-100:0.0.4*255/2"
 @pytest.fixture
 async def sniffer(site):
     """Gives its address, and what has passed it."""
-    await tls.start(site, extra='[host]\nmode = "sandbox"\nntp_servers = ["192.0.2.1"]')
+    await tls.start(site, extra='[host]\nmode = "sandbox"\nntp_servers = ["127.0.0.5"]')
     seen, pumps = bytearray(), []
 
     async def pump(reader, writer):
@@ -77,7 +77,7 @@ async def test_dcsap53_the_read_only_group(site, sniffer, name):
     assert b"SAG2030000001" not in seen
     assert [await hes.read(0, target) for target in (ORIGIN, COMMON_NAME, GROUP)] == [2, name.encode(), 3]
 
-    servers = array([octets("192.0.2.2")])
+    servers = array([octets("127.0.0.6")])
     assert (await hes.set(0, NTP_LIST, servers)).codes == [3]
-    assert await hes.read(0, NTP_LIST) == [b"192.0.2.1"]
+    assert await hes.read(0, NTP_LIST) == [b"127.0.0.5"]
     assert (await (await tls.connect(site)).set(0, NTP_LIST, servers)).codes == [0]

@@ -12,6 +12,7 @@ from dcu.clock import Clock
 from dcu.lab.cabinet import TimeServer
 from tests.support import host_units
 from tests.support.host_units import host, status, told
+from tests.support.machine import FROM_SOURCE
 from tests.support.processes import eventually
 
 pytestmark = pytest.mark.system
@@ -106,3 +107,26 @@ def test_a_jump_that_chronyd_has_only_seen_once_is_noticed_and_followed(machine)
 
         eventually(lambda: would_step_by(machine, -60))
         assert [state for state, _ in told(machine, VALIDATION)] == [1, 0]
+
+
+def test_a_time_given_by_hand_is_not_valid_and_gives_way_to_a_server(machine):
+    boot(machine)
+    machine.run("ln", "-sf", "/usr/share/zoneinfo/Asia/Tokyo", "/etc/localtime")
+    script = """import asyncio, sys, time
+from dcu.host.helper_socket import HelperClient
+asyncio.run(HelperClient("/run/dcu-gateway-helper.sock").call("time-set", int(time.time()) + int(sys.argv[1])))"""
+
+    def tracking():
+        return machine.run("chronyc", "-c", "tracking").stdout.strip().split(",")
+
+    drift = tracking()[7]
+    for ahead in (-3600, 60 * 365 * 86400, 90):
+        machine.run(*FROM_SOURCE[:-2], "-c", script, str(ahead), user="dcu")
+        found = tracking()
+        assert float(found[4]) == pytest.approx(ahead, abs=30)
+        assert (found[7], found[13]) == (drift, "Not synchronised")
+
+    with time_server(machine) as server:
+        host(machine, "ntp", server.address)
+        eventually(lambda: status(machine)["synchronised"])
+        assert abs(float(tracking()[4])) < 1

@@ -121,7 +121,7 @@ async def test_a_list_with_its_lease_can_be_written_back(site, cabinet):
 async def test_with_no_helper_to_ask_writes_are_refused_and_a_restart_is_the_daemons(site, cabinet, caplog, mode, code):
     hes = await host.start(site, cabinet, extra=f'[host]\nmode = "{mode}"\nsocket = "none.sock"\nwan = "wan0"')
 
-    for target, entry in ((NTP, "192.0.2.1"), (WAN, "dhcp"), (SERVICES, "ssh=0")):
+    for target, entry in ((NTP, "127.0.0.5"), (WAN, "dhcp"), (SERVICES, "ssh=0")):
         assert await write(hes, target, entry) == code
     assert (await hes.action(0, f"{NTP}/1")).codes == [code]
     assert (await write(hes, LAN, "dhcp"), await read(hes, LAN)) == (3, [])

@@ -67,16 +67,14 @@ async def test_the_list_outranks_the_file_until_that_is_edited(site, cabinet):
     def with_file(server):
         return host.restart(site, cabinet, extra=f'[host]\nmode = "sandbox"\nntp_servers = ["{server}"]')
 
-    hes = await with_file("192.0.2.1")
-    assert await write(hes, NTP, " ntp.example.net:1123 ", "2001:db8::1") == 0
+    hes = await with_file("127.0.0.5")
+    assert await write(hes, NTP, " 127.0.0.3:1123 ", "127.0.0.4") == 0
     await site.stop_dead()
 
-    hes = await with_file("192.0.2.1")
-    assert await read(hes, NTP) == ["ntp.example.net:1123", "2001:db8::1"]
-    assert (0, "DCSAP 127.0.0.1: NTP servers: 192.0.2.1 -> ntp.example.net:1123 2001:db8::1") in await told(
-        hes, CONFIGURATION
-    )
-    for server in ("192.0.2.2", "192.0.2.1"):
+    hes = await with_file("127.0.0.5")
+    assert await read(hes, NTP) == ["127.0.0.3:1123", "127.0.0.4"]
+    assert (0, "DCSAP 127.0.0.1: NTP servers: 127.0.0.5 -> 127.0.0.3:1123 127.0.0.4") in await told(hes, CONFIGURATION)
+    for server in ("127.0.0.6", "127.0.0.5"):
         assert await read(await with_file(server), NTP) == [server]
         assert f"server {server} port 123 " in (site.folder / "state/sandbox" / chrony.SOURCES).read_text()
 
@@ -100,9 +98,9 @@ async def test_a_list_that_is_malformed_or_cannot_be_stored_changes_nothing(site
         "é",
         "a" * 254,
     )
-    assert {await write(hes, NTP, "192.0.2.1", entry) for entry in bad} == {12}
+    assert {await write(hes, NTP, "127.0.0.5", entry) for entry in bad} == {12}
     with site.failing_disk():
-        assert await write(hes, NTP, "192.0.2.1") == 2
+        assert await write(hes, NTP, "127.0.0.5") == 2
     await asyncio.sleep(1)
 
     assert (await read(hes, NTP), path.read_text()) == before
@@ -113,23 +111,43 @@ async def test_the_sandbox_asks_nobody_beyond_loopback(site, cabinet):
     with mock.patch("dcu.host.sandbox_time.socket") as sockets:
         assert await write(hes, NTP, "192.0.2.1", "ntp.example.net", "2001:db8::1") == 0
         await asyncio.sleep(200)
-    assert not sockets.mock_calls and not (await application(hes)).ntp_sync
+        assert await read(hes, NTP) == ["192.0.2.1", "ntp.example.net", "2001:db8::1"]
+        assert not sockets.mock_calls and not (await application(hes)).ntp_sync
+        await site.stop_daemon()
+
+
+@pytest.mark.parametrize("year", [2020, 2099])
+async def test_the_verb_sets_the_clock_through_chronyd_alone(year):
+    system = mock.Mock(run=mock.AsyncMock())
+    await chrony.VERBS["time-set"](system, [int(datetime(year, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp())])
+    [(program, *words)] = [call.args for call in system.run.mock_calls]
+    assert program == "chronyc" and f"settime {year}-12-31 23:59:59 UTC" in words
+
+
+@pytest.mark.parametrize(
+    "arguments", [[], [0], [4102444800], [10**30], [True], [None], [1.8e9], ["1800000000"], [1800000000] * 2]
+)
+async def test_the_verb_checks_the_time_itself(arguments):
+    system = mock.Mock()
+    with pytest.raises(Refused, match="the years 2020 to 2099"):
+        await chrony.VERBS["time-set"](system, arguments)
+    assert not system.mock_calls
 
 
 def tracking(behind="0.0001", leap="Normal"):
-    return f"7F000001,192.0.2.1,2,1797824818.7,{behind},0.0,0.0,0.000,5.056,1000000.000,0.0004,0.63,2.0,{leap}\n"
+    return f"7F000001,127.0.0.5,2,1797824818.7,{behind},0.0,0.0,0.000,5.056,1000000.000,0.0004,0.63,2.0,{leap}\n"
 
 
 @pytest.mark.parametrize(
     ("output", "synchronised", "answering"),
     [
-        (tracking() + "^,*,192.0.2.1,1,6,17,2,-0.000001,0.000005,0.0002\n", True, True),
-        (tracking() + "^,*,192.0.2.1,1,6,17,2,1.8,1.8,2.5\n", True, True),
-        (tracking() + "^,*,192.0.2.1,1,6,17,2,0.0,0.0,0.0\n^,x,192.0.2.2,1,6,17,2,60.0,60.0,0.0\n", True, True),
-        (tracking() + "^,~,192.0.2.1,1,6,37,2,59.9,59.9,0.0002\n", False, True),
-        (tracking("-30.0") + "^,*,192.0.2.1,1,6,17,2,0.0,0.0,0.0002\n", False, True),
-        (tracking() + "^,?,192.0.2.1,1,8,0,40000,0.0,0.0,0.0002\n", False, False),
-        (tracking(leap="Not synchronised") + "^,?,192.0.2.1,0,6,0,4294967295,0.0,0.0,0.0\n", False, False),
+        (tracking() + "^,*,127.0.0.5,1,6,17,2,-0.000001,0.000005,0.0002\n", True, True),
+        (tracking() + "^,*,127.0.0.5,1,6,17,2,1.8,1.8,2.5\n", True, True),
+        (tracking() + "^,*,127.0.0.5,1,6,17,2,0.0,0.0,0.0\n^,x,127.0.0.6,1,6,17,2,60.0,60.0,0.0\n", True, True),
+        (tracking() + "^,~,127.0.0.5,1,6,37,2,59.9,59.9,0.0002\n", False, True),
+        (tracking("-30.0") + "^,*,127.0.0.5,1,6,17,2,0.0,0.0,0.0002\n", False, True),
+        (tracking() + "^,?,127.0.0.5,1,8,0,40000,0.0,0.0,0.0002\n", False, False),
+        (tracking(leap="Not synchronised") + "^,?,127.0.0.5,0,6,0,4294967295,0.0,0.0,0.0\n", False, False),
     ],
     ids=["good", "slow link", "a false ticker", "a jump", "still slewing", "long silent", "never heard"],
 )
