@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from cryptography import x509
 
-from dcu.config.values import Endpoint, Network
+from dcu.config.values import Endpoint
 from dcu.dlms.data import printable
 from dcu.events.log import EventLog
 from dcu.events.reasons import Incident
+from dcu.host.head_ends import HeadEnds
 from dcu.network import describe
 from dcu.objects.numbers import Group, Origin
 from dcu.objects.session import Peer
@@ -56,7 +57,7 @@ class Entrance:
     """One port."""
 
     def __init__(
-        self, allow: Sequence[Network], keeper: TrustKeeper | None, events: EventLog, admit: Callable[[Caller], None]
+        self, allow: HeadEnds, keeper: TrustKeeper | None, events: EventLog, admit: Callable[[Caller], None]
     ) -> None:
         """`admit` takes the connection over, or raises Refused."""
         self._allow = allow
@@ -88,14 +89,14 @@ class Entrance:
             except OSError:  # such as no file descriptors for a moment
                 await asyncio.sleep(_PAUSE_AFTER_ERROR)
                 continue
-            if any(ipaddress.ip_address(address) in network for network in self._allow):
+            if self._allow.admits(address):
                 self._make_room()
                 task = self._tasks.spawn(self._receive(connection, address))
                 self._handshakes[task] = address
                 task.add_done_callback(lambda done: self._handshakes.pop(done, None))
             else:
                 connection.close()
-                self._report(address, f"it is not in dcsap.{'tls.' if self._keeper else ''}allow")
+                self._report(address, f"it is not in {self._allow.name}")
             await asyncio.sleep(0)
 
     def _make_room(self) -> None:
@@ -120,6 +121,8 @@ class Entrance:
                     context = trust.context if trust else None
                     transport, _ = await loop.connect_accepted_socket(lambda: protocol, connection, ssl=context)
                 unless_admitted.callback(transport.abort)
+                if not self._allow.admits(address):
+                    raise Refused(f"it is no longer in {self._allow.name}")
                 self._admit(_identify(reader, asyncio.StreamWriter(transport, protocol, reader, loop), address, trust))
             except Refused as refusal:
                 self._report(address, str(refusal))

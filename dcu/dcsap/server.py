@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 from dcu.config.settings import DcsapSettings
 from dcu.config.values import Endpoint
@@ -12,6 +12,7 @@ from dcu.dcsap.entrance import Caller, Entrance, Refused
 from dcu.dcsap.session import Room, Services, Session
 from dcu.events.reasons import Incident, Reason
 from dcu.host import system
+from dcu.host.head_ends import HeadEnds
 from dcu.host.reach import Contact
 from dcu.host.services import DCSAP, DCSAP_TLS
 from dcu.network import describe, keep_alive
@@ -30,15 +31,19 @@ _LOOK_AT_FILES = 30.0
 _FOR_THE_REPLY = 0.5
 
 
+def _port_of(caller: Caller) -> str:
+    return DCSAP_TLS if caller.trust else DCSAP
+
+
 class Server:
     def __init__(self, settings: DcsapSettings, services: Services, keeper: TrustKeeper | None) -> None:
-        self._settings = settings
         self._services = services
         self._keeper = keeper
         self._rooms = Room(PLACES), Room(PLACES // 2)
         """For those who may change things, and for the others."""
         self._tasks = Tasks()
         self._endpoints = {DCSAP: settings.listen} | ({DCSAP_TLS: settings.tls.listen} if settings.tls else {})
+        self._head_ends: Mapping[str, HeadEnds] = {}
         self._entrances: dict[str, Entrance] = {}
         self._sessions: dict[asyncio.Task[None], Caller] = {}
         self._running: dict[Session, tuple[str, str]] = {}
@@ -48,6 +53,7 @@ class Server:
     async def start(self, services: Collection[str]) -> tuple[Endpoint, Endpoint | None]:
         """Where it listens, or would if that were on, plain and with TLS. Raises system.Refused."""
         if self._keeper:
+            self._keeper.on_change = self._end_the_unwelcome
             self._tasks.spawn(self._follow_files(self._keeper))
         await self.open(services)
         return self._endpoints[DCSAP], self._endpoints.get(DCSAP_TLS)
@@ -67,8 +73,13 @@ class Server:
                 await self._entrances[name].close()
                 self._entrances.pop(name, None)
                 for task, caller in self._sessions.items():
-                    if (caller.trust is None) == (name == DCSAP):
+                    if _port_of(caller) == name:
                         task.cancel()
+
+    def admit_only(self, head_ends: Mapping[str, HeadEnds]) -> None:
+        self._head_ends = head_ends
+        for port in head_ends.values():
+            port.on_change = self._end_the_unwelcome
 
     def contacts(self) -> Iterator[Contact]:
         yield from self._ended
@@ -79,8 +90,7 @@ class Server:
         await asyncio.sleep(_FOR_THE_REPLY)  # a close may reset the connection, and with it a reply not yet read
 
     async def _open(self, name: str) -> None:
-        tls = self._settings.tls if name == DCSAP_TLS else None
-        allow, keeper = (tls.allow, self._keeper) if tls else (self._settings.allow, None)
+        allow, keeper = self._head_ends[name], self._keeper if name == DCSAP_TLS else None
         entrance, endpoint = Entrance(allow, keeper, self._services.events, self._admit), self._endpoints[name]
         try:
             bound = await entrance.open(endpoint)
@@ -91,15 +101,23 @@ class Server:
         self._endpoints[name] = endpoint._replace(port=bound.port)  # a port that was chosen freely is kept
 
     async def _follow_files(self, keeper: TrustKeeper) -> None:
-        """Revoking a certificate or dropping its CA also ends the sessions that are open."""
         while True:
             keeper.refresh()
-            for task, (_, _, peer, chain, trust) in self._sessions.items():
-                if trust and keeper.trust is not trust and (objection := keeper.trust.objection(chain)):
-                    text = f"closed {peer}: its certificate {objection}"
-                    self._services.events.incident(Incident.CERTIFICATE, text, source=peer)
-                    task.cancel()
+            self._end_the_unwelcome()
             await asyncio.sleep(_LOOK_AT_FILES)
+
+    def _end_the_unwelcome(self) -> None:
+        """Dropping an address or a CA, or revoking a certificate, also ends the sessions that are open."""
+        trust, events = self._keeper.trust if self._keeper else None, self._services.events
+        for task, caller in self._sessions.items():
+            allow, peer = self._head_ends[_port_of(caller)], caller.peer
+            if not allow.admits(peer.address):
+                text = f"closed {peer}: it is no longer in {allow.name}"
+                events.incident(Incident.CONNECTION_REFUSED, text, source=peer.address)
+                task.cancel()
+            elif trust and caller.trust not in (None, trust) and (objection := trust.objection(caller.chain)):
+                events.incident(Incident.CERTIFICATE, f"closed {peer}: its certificate {objection}", source=peer)
+                task.cancel()
 
     def _admit(self, caller: Caller) -> None:
         others = [other.peer for other in self._sessions.values() if (other.trust is None) == (caller.trust is None)]

@@ -1,7 +1,9 @@
 """What the host's services need to know of the servers through which people reach the concentrator."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple, Protocol
+
+from dcu.host.head_ends import HeadEnds
 
 
 class Contact(NamedTuple):
@@ -15,6 +17,9 @@ class Contact(NamedTuple):
 
 class Doors(Protocol):
     def contacts(self) -> Iterable[Contact]: ...
+
+    def admit_only(self, head_ends: Mapping[str, HeadEnds]) -> None:
+        """For each DCSAP port, before it is opened."""
 
     async def deliver_replies(self) -> None:
         """Waits, but not for ever, until the replies to the requests under way have arrived."""

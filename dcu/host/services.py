@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-import ipaddress
 import re
 from collections.abc import Sequence
 
-from dcu.config.settings import DcsapSettings, TlsSettings
+from dcu.config.settings import DcsapSettings
 from dcu.dlms.data import printable
 from dcu.events.log import EventLog
+from dcu.host.head_ends import HeadEnds
 from dcu.host.override import Override
 from dcu.host.reach import Doors
 from dcu.host.system import Helper, Refused, ask
@@ -26,8 +26,10 @@ class Services:
         self._helper = helper
         self._doors = doors
         self._events = events
-        ports: dict[str, DcsapSettings | TlsSettings | None] = {DCSAP: settings, DCSAP_TLS: settings.tls}
-        self._ports = {name: port for name, port in ports.items() if port}
+        self.head_ends = {DCSAP: HeadEnds("dcsap.allow", settings, database, events)}
+        if settings.tls:
+            self.head_ends[DCSAP_TLS] = HeadEnds("dcsap.tls.allow", settings.tls, database, events)
+        doors.admit_only(self.head_ends)
         # So adding or removing [dcsap.tls] switches all back on, and no start finds both ports closed.
         configured = {WEB: True, DCSAP: True, DCSAP_TLS: settings.tls is not None}
         self._switches = Override(database, events, "services", configured, lambda on: " ".join(_entries(on)))
@@ -73,21 +75,13 @@ class Services:
                     await self._doors.close_all_but(self.switched_on)
 
     def _keep_a_way_in(self, switches: dict[str, bool]) -> None:
-        if switches[DCSAP_TLS] and DCSAP_TLS not in self._ports:
+        if switches[DCSAP_TLS] and DCSAP_TLS not in self.head_ends:
             raise ValueError("dcsap_ssl needs a [dcsap.tls] section in the configuration")
         if not (switches[DCSAP] or switches[DCSAP_TLS]):
             raise ValueError("dcsap and dcsap_ssl cannot both be off")
-        remote = [name for name, port in self._ports.items() if _serves_others(port)]
+        remote = [name for name, port in self.head_ends.items() if port.serves_others]
         if self.switched_on.intersection(remote) and not any(switches[name] for name in remote):
             raise ValueError(f"{remote[0]} cannot be off, since the other DCSAP port serves this machine only")
-
-
-def _serves_others(port: DcsapSettings | TlsSettings) -> bool:
-    try:
-        is_local = ipaddress.ip_address(port.listen.host).is_loopback
-    except ValueError:
-        is_local = port.listen.host == "localhost"
-    return not is_local and any(not network.is_loopback for network in port.allow)
 
 
 def _entries(switches: dict[str, bool]) -> list[str]:

@@ -49,7 +49,7 @@ async def test_the_only_port_that_serves_other_machines_stays_on(tmp_path):
     settings = config.load(tmp_path, 'state_dir = "state"\n[dcsap.tls]\nlisten = "192.0.2.10"').dcsap
     store = mock.Mock(query=lambda *_: [])
     with pytest.raises(ValueError, match="the other DCSAP port serves this machine only"):
-        await Services(settings, None, mock.AsyncMock(), store, store).change(["dcsap_ssl=0"], "a test")
+        await Services(settings, None, mock.Mock(), store, store).change(["dcsap_ssl=0"], "a test")
 
 
 async def test_the_packet_log_persists_hides_passwords_and_can_be_turned_off(site, caplog):
