@@ -1,7 +1,7 @@
 """dcu tls: the concentrator's key and signing request, and a certificate authority for the lab."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -62,18 +62,12 @@ def _write(path: Path, content: bytes, *, private: bool = False) -> None:
 
 
 def _request(options: argparse.Namespace) -> None:
-    path, hosts = options.dir / "dcu.key", _hosts(options.name, options.host)
+    path, hosts = options.dir / "dcu.key", certificates.hosts_with(options.name, options.host)
     key = certificates.read_key(path) if path.exists() else certificates.new_key()
     request = certificates.signing_request(key, options.name, hosts)
     if not path.exists():
         _write(path, key_bytes(key), private=True)
     _write(options.dir / "dcu.csr", request.public_bytes(PEM))
-
-
-def _hosts(name: str, given: Sequence[str]) -> list[str]:
-    """Clients look at the Common Name only if there is no other name, so it is repeated among the others."""
-    is_host = name.isascii() and name.replace(".", "").replace("-", "").isalnum()
-    return list(dict.fromkeys([*[name] * is_host, *given]))
 
 
 def _authority(folder: Path) -> None:

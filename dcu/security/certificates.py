@@ -1,12 +1,14 @@
 """Reading certificates, revocation lists and private keys from files, and making them."""
 
+import base64
 import contextlib
 import ipaddress
 import re
-from collections.abc import Callable, Iterable
+import ssl
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -14,12 +16,14 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from dcu.files import read_at_most
+from dcu.files import decode_text, read_at_most
 
 T = TypeVar("T")
 
 Key = ec.EllipticCurvePrivateKey
 PEM = serialization.Encoding.PEM
+DAMAGE = ValueError, TypeError, KeyError, ssl.SSLError, UnsupportedAlgorithm, x509.DuplicateExtension
+"""The library parses a field only when it is asked for."""
 
 _MAX_FILE = 4 * 1024 * 1024
 _BACKDATED = timedelta(days=1)  # for a peer whose clock is behind
@@ -30,46 +34,59 @@ class CertificateError(Exception):
     pass
 
 
-def _read(path: Path) -> bytes:
+def read_file(path: Path) -> bytes:
     try:
         return read_at_most(path, _MAX_FILE)
     except ValueError as error:
         raise CertificateError(f"{path}: {error}") from None
 
 
-def _read_all(path: Path, label: str, what: str, pem: Callable[[bytes], T], der: Callable[[bytes], T]) -> list[T]:
-    raw = _read(path)
-    blocks = re.findall(f"-----BEGIN {label}-----[^-]*-----END {label}-----".encode(), raw)
+def _parse_all(raw: bytes, source: object, label: str, what: str, load: Callable[[bytes], T]) -> list[T]:
+    """One in DER, or any number in PEM, however an editor or a mail program has saved it."""
+    text = raw
+    with contextlib.suppress(ValueError):
+        text = decode_text(raw).encode()
+    blocks = re.findall(f"-----BEGIN {label}-----([^-]*)-----END {label}-----".encode(), text)
     try:
-        if len(blocks) != raw.count(f"-----BEGIN {label}-----".encode()):
+        if len(blocks) != text.count(f"-----BEGIN {label}-----".encode()):
             raise ValueError
-        return list(map(pem, blocks)) or [der(raw)]
+        return [load(base64.b64decode(block)) for block in blocks] or [load(raw)]
     except (ValueError, x509.InvalidVersion):
-        raise CertificateError(f"{path}: this is not a whole {what}") from None
+        raise CertificateError(f"{source}: this is not a whole {what}") from None
+
+
+def parse_certificates(raw: bytes, source: object) -> list[x509.Certificate]:
+    return _parse_all(raw, source, "CERTIFICATE", "certificate", x509.load_der_x509_certificate)
+
+
+def parse_revocations(raw: bytes, source: object) -> list[x509.CertificateRevocationList]:
+    return _parse_all(raw, source, "X509 CRL", "revocation list", x509.load_der_x509_crl)
 
 
 def read_certificates(path: Path) -> list[x509.Certificate]:
-    return _read_all(path, "CERTIFICATE", "certificate", x509.load_pem_x509_certificate, x509.load_der_x509_certificate)
+    return parse_certificates(read_file(path), path)
 
 
 def read_revocations(path: Path) -> list[x509.CertificateRevocationList]:
-    return _read_all(path, "X509 CRL", "revocation list", x509.load_pem_x509_crl, x509.load_der_x509_crl)
+    return parse_revocations(read_file(path), path)
 
 
 def read_request(path: Path) -> x509.CertificateSigningRequest:
-    request = _read_all(path, "CERTIFICATE REQUEST", "signing request", x509.load_pem_x509_csr, x509.load_der_x509_csr)[
-        0
-    ]
+    request = _parse_all(read_file(path), path, "CERTIFICATE REQUEST", "signing request", x509.load_der_x509_csr)[0]
     if not request.is_signature_valid:
         raise CertificateError(f"{path}: the request's signature is wrong")
     return request
 
 
-def read_key(path: Path) -> Key:
+def parse_key(raw: bytes, source: object) -> Key:
     with contextlib.suppress(ValueError, TypeError, UnsupportedAlgorithm):
-        if isinstance(key := serialization.load_pem_private_key(_read(path), None), Key):
+        if isinstance(key := serialization.load_pem_private_key(raw, None), Key):
             return key
-    raise CertificateError(f"{path}: this is not an elliptic-curve key in PEM without a passphrase")
+    raise CertificateError(f"{source}: this is not an elliptic-curve key in PEM without a passphrase")
+
+
+def read_key(path: Path) -> Key:
+    return parse_key(read_file(path), path)
 
 
 def new_key() -> Key:
@@ -89,6 +106,47 @@ def moment(holder: object, name: str) -> float | None:
     """A date of a certificate or a list. The library's spelling changed in its version 42."""
     value: datetime | None = getattr(holder, f"{name}_utc" if hasattr(holder, f"{name}_utc") else name)
     return value.replace(tzinfo=UTC).timestamp() if value else None
+
+
+def validity(certificate: x509.Certificate) -> tuple[float, float]:
+    return moment(certificate, "not_valid_before") or 0, moment(certificate, "not_valid_after") or 0
+
+
+def fingerprint(certificate: x509.Certificate) -> str:
+    """By SHA-256, as browsers and openssl show it."""
+    return certificate.fingerprint(hashes.SHA256()).hex(":").upper()
+
+
+def public_part(holder: Any) -> bytes:
+    """Of a certificate or a private key."""
+    return bytes(holder.public_key().public_bytes(PEM, serialization.PublicFormat.SubjectPublicKeyInfo))
+
+
+def hosts_of(certificate: x509.Certificate) -> list[str]:
+    with contextlib.suppress(x509.ExtensionNotFound, *DAMAGE):
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        return [str(name.value) for name in names if isinstance(name, x509.DNSName | x509.IPAddress)]
+    return []
+
+
+def hosts_with(name: str, given: Sequence[str]) -> list[str]:
+    """Clients look at the Common Name only if there is no other name, so it is repeated among the others."""
+    is_host = name.isascii() and name.replace(".", "").replace("-", "").isalnum()
+    return list(dict.fromkeys([*[name] * is_host, *given]))
+
+
+def present(context: ssl.SSLContext, certificate: Path, key: Path) -> list[x509.Certificate]:
+    """Gives the chain, ours first."""
+    chain = read_certificates(certificate)
+    try:
+        context.load_cert_chain(certificate, key, password=b"")  # or else OpenSSL asks the terminal
+    except ssl.SSLError as error:
+        if error.reason in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
+            raise CertificateError(f"{key} is not the key of the certificate {certificate}") from None
+        raise CertificateError(f"{certificate} and {key} must be strong enough, in PEM, with no passphrase") from None
+    except OSError as error:
+        raise CertificateError(f"{key}: cannot read it: {error.strerror}") from None
+    return chain
 
 
 def _name(text: str) -> x509.Name:
