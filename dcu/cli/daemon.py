@@ -78,7 +78,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         core = await stack.enter_async_context(opened(settings, clock))
         database, _, events, keyring, registry, rotator, tracer = core
         try:
-            trust = TrustKeeper(settings.dcsap.tls, events, clock) if settings.dcsap.tls else None
+            trust = TrustKeeper(tls, database, keyring.vault, events, clock) if (tls := settings.dcsap.tls) else None
         except CertificateError as error:
             raise CommandError(f"dcsap.tls: {error}", Exit.USAGE) from None
         fleet, cache = Fleet(registry, events, clock), Cache(database)
