@@ -5,12 +5,12 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from dcu import control
 from dcu.cli.common import CommandError, Exit
 from dcu.cli.core import Core, opened
-from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, storage, watchdog
+from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, storage, watchdog, web
 from dcu.cli.wiring.assembly import Assembly
 from dcu.clock import Clock
 from dcu.config.settings import Settings
@@ -47,6 +47,9 @@ from dcu.security.file_audit import audit_files
 from dcu.security.tls import TrustKeeper
 from plc.modem import Modem
 
+if TYPE_CHECKING:
+    from webui.server import WebServer
+
 log = logging.getLogger(__name__)
 
 
@@ -58,6 +61,7 @@ class Daemon(NamedTuple):
     """Set when a part that should run for ever has ended. Only a restart mends that."""
     restart: asyncio.Event
     """Set when somebody has ordered one."""
+    web: "WebServer | None"
 
 
 def _note_start(settings: Settings, core: Core, version: str) -> None:
@@ -115,9 +119,9 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         keep_running(retention.run())
         keep_running(collector.run())
         keep_running(rotator.run())
-        updates = campaigns.wire(assembly)
-        modem_upgrade.wire(assembly)
-        own_update.wire(assembly)
+        updates, emergency = campaigns.wire(assembly)
+        modem_upgrades = modem_upgrade.wire(assembly)
+        update = own_update.wire(assembly)
         _note_start(settings, core, assembly.version)
         storage.wire(assembly)
         watchdog.wire(assembly)
@@ -142,7 +146,26 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         devices = Devices(own, about, registry, profiles, events)
         server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
         stack.push_async_callback(server.close)
-        services = host.wire(assembly, timekeeper, server).services
+        machine = host.wire(assembly, timekeeper, server)
+        web_server = await web.wire(
+            assembly,
+            machine,
+            event_list=event_list,
+            cache=cache,
+            collector=collector,
+            agenda=agenda,
+            retention=retention,
+            keeper=keeper,
+            profiles=profiles,
+            devices=devices,
+            statistics=statistics,
+            server=server,
+            trust=trust,
+            campaigns=updates,
+            emergency=emergency,
+            modem_upgrades=modem_upgrades,
+            own_update=update,
+        )
         try:
             await stack.enter_async_context(
                 control.serving(settings.state_dir / control.DAEMON_SOCKET, assembly.carry_out)
@@ -150,9 +173,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         except OSError as error:
             log.warning("dcu keys and dcu trace cannot reach this daemon, for want of a socket: %s", describe(error))
         try:
-            addresses = await server.start(services.switched_on)
+            addresses = await server.start(machine.services.switched_on)
         except Refused as error:
             raise CommandError(str(error)) from None
-        if settings.web:
-            log.info("this version has no web UI, so nothing listens on %s", settings.web)
-        yield Daemon(*addresses, network.modem if network else None, assembly.failed, assembly.restart)
+        yield Daemon(*addresses, network.modem if network else None, assembly.failed, assembly.restart, web_server)

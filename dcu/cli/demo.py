@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from dcu import control
-from dcu.cli import keys, lab
+from dcu.cli import demo_web, keys, lab, orders
 from dcu.cli.common import CommandError, Commands, Exit, start_logging, until_signalled, whole_number
 from dcu.cli.supervisor import supervise
 from dcu.clock import Clock
@@ -47,7 +47,7 @@ def register(commands: Commands) -> None:
     demo.add_argument("--hybrid", action="store_true", help="on G3, reach every fifth meter by radio")
     demo.add_argument("--rs485", type=whole_number(0, MAX_ON_BUS), metavar="N", help="more meters, on a bus (0)")
     demo.add_argument("--family", choices=list(FAMILIES), help="of the meters on the line (energa)")
-    demo.add_argument("--web-port", type=port, metavar="P", help="unused: this version has no web UI")
+    demo.add_argument("--web-port", type=port, metavar="P", help=f"for the web UI; 0 for any ({demo_web.PORT} if free)")
     demo.add_argument("--dlms-port", type=port, metavar="P", help="unused: this version has no DLMS server")
     demo.set_defaults(run=lambda options: until_signalled(_run(options)))
 
@@ -59,6 +59,7 @@ async def _run(options: argparse.Namespace) -> None:
     with _claim(folder):
         if config.exists() and not config.read_bytes().startswith(_HEADING.encode()):
             raise CommandError(f"{config} is not the demo's, and would be overwritten; choose another --state")
+        web_port = demo_web.choose_port(options.web_port, options.dcsap_port)
         plan = _plan(folder / "lab.json", options, clock)
         substation = Substation(folder, plan, INSTANT if options.instant else TIMINGS[plan.plc], clock, options.loss)
         _ = substation.balancing.instrument  # its history takes seconds in a large lab, and the modem must not stall
@@ -69,16 +70,18 @@ async def _run(options: argparse.Namespace) -> None:
             # The same number at each start, or a list that a head-end has set would give way to the file's new one.
             cabinet = stack.enter_context(contextlib.closing(Cabinet(folder, clock, ntp_port=plan.balancing_port)))
             (folder / "lab.json").write_text(json.dumps(asdict(plan)) + "\n")
-            config.write_text(_configuration(folder, options.dcsap_port, plan, cabinet))
+            config.write_text(_configuration(folder, options.dcsap_port, web_port, plan, cabinet))
             if substation.key_list:
                 write_whole(folder / "keys.csv", substation.key_list.encode(), private=True)
                 await keys.fill_gaps(settings.load(config), clock, substation.key_list.encode())
+            user = await demo_web.provide_user(settings.load(config), clock, folder / "web-password")
 
-            def on_ready(line: str) -> None:
+            async def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
+                web_port = await orders.ask(folder / "state", "web port")
                 # So that a port chosen freely outlasts a restart.
-                config.write_text(_configuration(folder, port, plan, cabinet))
-                print(_welcome(options, substation, plan, port), flush=True)
+                config.write_text(_configuration(folder, port, web_port, plan, cabinet))
+                print(_welcome(options, substation, plan, port, f"http://{HOST}:{web_port}/  {user}"), flush=True)
 
             async with control.serving(folder / SOCKET, partial(carry_out, substation, cabinet)):
                 await supervise(config, folder / "dcu.pid", on_ready)
@@ -132,7 +135,7 @@ def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
     return plan if options.meters is None else replace(plan, meters=options.meters)
 
 
-def _configuration(folder: Path, port: int, plan: Plan, cabinet: Cabinet) -> str:
+def _configuration(folder: Path, port: int, web_port: int, plan: Plan, cabinet: Cabinet) -> str:
     url = json.dumps(f"hdlc://{folder / 'rs485'}", ensure_ascii=False)
     on_bus = "".join(f"\n[[wired]]\nurl = {url}\naddress = {FIRST_ADDRESS + n}\n" for n in range(plan.on_bus))
     return f"""{_HEADING}state_dir = "state"
@@ -140,6 +143,10 @@ timezone = "{FAMILIES[plan.family][0].zone}"
 
 [dcsap]
 listen = "{HOST}:{port}"
+
+[web]
+listen = "{HOST}:{web_port}"
+plain_http = true
 
 [modem]
 kind = "{plan.plc}"
@@ -151,7 +158,7 @@ url = "tcp://{HOST}:{plan.balancing_port}"
 {cabinet.configuration}"""
 
 
-def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, port: int) -> str:
+def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, port: int, web: str) -> str:
     program = Path(sys.argv[0])
     on_path = shutil.which("dcu")
     if program.name != "dcu":
@@ -175,11 +182,12 @@ def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, po
     tries += [f"lab{state} case open top", f"host status --config {config}"]
     tries.append(f"events{at} --follow")
     pace = "at once" if options.instant else "over the next minute" if plan.plc == "g3" else "over the next seconds"
-    unused = [flag for flag in ("web-port", "dlms-port") if getattr(options, flag.replace("-", "_")) is not None]
     return "\n".join(
         [
             f"ready: DCSAP on {HOST}:{port}, with {plan.meters} {plan.plc.upper()} meters and a balancing meter",
-            *(f"--{flag} has no effect in this version." for flag in unused),
+            *([] if options.dlms_port is None else ["--dlms-port has no effect in this version."]),
+            "",
+            f"Web UI: {web}",
             "",
             f"The meters join {pace}. In another terminal, try:",
             "",

@@ -5,7 +5,7 @@ import contextlib
 import ctypes
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from dcu.cli.common import CommandError
@@ -15,7 +15,7 @@ _STOP_TIMEOUT = 10.0
 _FIRST_DELAY, _LONGEST_DELAY = 0.2, 5.0
 
 
-async def supervise(config: Path, pid_file: Path, on_first_ready: Callable[[str], None]) -> None:
+async def supervise(config: Path, pid_file: Path, on_first_ready: Callable[[str], Awaitable[None]]) -> None:
     """Runs until cancelled. Raises CommandError if the daemon fails to start the first time."""
     prctl = ctypes.CDLL(None).prctl
     delay, has_run = _FIRST_DELAY, False
@@ -34,7 +34,7 @@ async def supervise(config: Path, pid_file: Path, on_first_ready: Callable[[str]
             assert daemon.stdout is not None
             if line := (await daemon.stdout.readline()).decode().strip():
                 if not has_run:
-                    on_first_ready(line)
+                    await on_first_ready(line)
                 delay, has_run = _FIRST_DELAY, True
             status = await daemon.wait()
         except BaseException:

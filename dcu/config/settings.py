@@ -7,7 +7,7 @@ from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 
-from dcu.config import collection, firmware, host, links, toml, update, values
+from dcu.config import collection, firmware, host, links, toml, update, values, web
 from dcu.config.collection import ClockSettings, CollectionSettings
 from dcu.config.firmware import FirmwareSettings
 from dcu.config.host import HostSettings
@@ -15,11 +15,11 @@ from dcu.config.links import ModemSettings, WiredSettings
 from dcu.config.toml import Table
 from dcu.config.update import UpdateSettings
 from dcu.config.values import Endpoint, Network, PasswordTemplate
+from dcu.config.web import WebSettings
 from dcu.events.reasons import Reason
 
 DCSAP_PORT = 16000
 TLS_PORT = 16001
-_WEB_PORT = 8443
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +48,7 @@ class Settings:
     zone: tzinfo
     log_level: str
     dcsap: DcsapSettings
-    web: Endpoint | None
+    web: WebSettings | None
     modem: ModemSettings | None
     wired: tuple[WiredSettings, ...]
     families_dir: Path | None
@@ -82,7 +82,7 @@ def load(path: Path) -> Settings:
         zone,
         top.choice("log_level", ("debug", "info", "warning", "error"), "info"),
         _dcsap(top.section("dcsap"), place),
-        top.section("web").only("listen").optional("listen", partial(Endpoint.parse, default_port=_WEB_PORT)),
+        web.web(top.section("web"), place, state_dir),
         modem,
         links.wired(top.sections("wired"), modem.port if modem else None),
         meters.optional("families_dir", place),

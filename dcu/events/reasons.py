@@ -30,6 +30,16 @@ class Reason(StrEnum):
     MODEM_UPGRADE = auto()
     TAMPER = auto()
     POWER_FAIL = auto()
+    LOGIN = auto()
+
+
+class Login(IntEnum):
+    """The status of a log-in event."""
+
+    ENDED = 2
+    ACCEPTED = 1
+    REFUSED = 0
+    LOCKED = -1
 
 
 class Incident(IntEnum):
@@ -75,5 +85,6 @@ ALLOWANCES = dict.fromkeys(Reason, Allowance()) | {
     Reason.UPDATE_START: Allowance(512),
     Reason.UPDATE_END: Allowance(512),
     Reason.CONNECTION: Allowance(512, Rate(600, 30), Rate(1200, 10), linger=60),
+    Reason.LOGIN: Allowance(512, Rate(120, 60), Rate(600, 30)),
     Reason.PUSH: Allowance(128, None, Rate(CAPACITY, 5)),
 }

@@ -84,13 +84,14 @@ ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
 
 MEDIA = {"prime": 0, "rs485": 1, "tcp": 2, "g3": 3}  # provisional
 CARRIERS = {"plc": 0, "rf": 1}  # our own
-REASONS = {  # provisional, but for 1, 160, 176 and 255
+REASONS = {  # provisional, but for 1, 160, 161, 176 and 255
     "start": 0,
     "restart": 1,
     "update_start": 2,
     "update_end": 3,
     "meter_state": 4,
     "connection": 160,
+    "login": 161,
     "configuration": 162,
     "network": 163,
     "time_validation": 164,

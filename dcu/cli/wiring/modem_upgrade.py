@@ -13,11 +13,11 @@ from plc.prime.driver import PrimeModem
 from plc.prime.upgrade import Identity
 
 
-def wire(assembly: Assembly) -> None:
+def wire(assembly: Assembly) -> ModemUpgrades | None:
     network, core = assembly.network, assembly.core
     if not (network and isinstance(network.modem, PrimeModem)):
         assembly.orders["modem"] = partial(_decline, "a G3 modem" if network else "no modem")
-        return
+        return None
     upgrades = ModemUpgrades(
         network.modem.upgrader,
         network.links,
@@ -29,6 +29,7 @@ def wire(assembly: Assembly) -> None:
     )
     assembly.orders["modem"] = partial(_carry_out, upgrades)
     assembly.keep_running(upgrades.run())
+    return upgrades
 
 
 async def _decline(modem: str, request: list[Any], who: str) -> object:

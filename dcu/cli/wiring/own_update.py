@@ -19,7 +19,7 @@ from dcu.objects.firmware import firmware_object
 from dcu.objects.numbers import StatusFlag
 
 
-def wire(assembly: Assembly) -> None:
+def wire(assembly: Assembly) -> OwnUpdate:
     settings, helper, core = assembly.settings, assembly.helper, assembly.core
     plant = None
     if helper and (sandbox := assembly.sandbox):
@@ -37,6 +37,7 @@ def wire(assembly: Assembly) -> None:
     assembly.troubles.append((StatusFlag.UPDATE_RUNNING, lambda: update.is_running))
     assembly.own.append(lambda who: [firmware_object(numbers.FIRMWARE, update, who)])
     assembly.orders["bundle"] = partial(_carry_out, update)
+    return update
 
 
 async def _carry_out(update: OwnUpdate, request: list[Any], who: str) -> object:

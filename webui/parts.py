@@ -1,0 +1,79 @@
+"""The daemon's services, as the pages see them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dcu.clock import Clock
+from dcu.config.settings import Settings
+from dcu.dcsap.server import Server
+from dcu.events.log import EventLog
+from dcu.firmware.meters.campaigns import Campaigns
+from dcu.firmware.own_update import OwnUpdate
+from dcu.host.parts import Host
+from dcu.line.emergency import Emergency
+from dcu.line.modem_upgrades import ModemUpgrades
+from dcu.line.network import Network
+from dcu.meters.families import Families
+from dcu.meters.fleet import Fleet
+from dcu.meters.registry import Registry
+from dcu.meters.rotation import Rotator
+from dcu.objects.cached_profiles import CachedProfiles
+from dcu.objects.concentrator import Statistics
+from dcu.objects.devices import Devices
+from dcu.objects.event_list import EventList
+from dcu.objects.numbers import StatusFlag
+from dcu.profiles.agenda import Agenda
+from dcu.profiles.cache import Cache
+from dcu.profiles.clocks import ClockKeeper
+from dcu.profiles.collector import Collector
+from dcu.profiles.retention import Retention
+from dcu.security.accounts import Accounts
+from dcu.security.keyring import Keyring
+from dcu.security.tls import TrustKeeper
+from dcu.store.database import Database
+from dcu.trace.tracer import Tracer
+from webui.certificate import WebCertificate
+from webui.sessions import Sessions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Parts:
+    """There is one for each run of the daemon, so it can be the key to what a page keeps between requests."""
+
+    settings: Settings
+    clock: Clock
+    version: str
+    database: Database
+    events: EventLog
+    event_list: EventList
+    families: Families
+    registry: Registry
+    fleet: Fleet
+    keyring: Keyring
+    rotator: Rotator
+    tracer: Tracer
+    network: Network | None
+    """None without a modem."""
+    cache: Cache
+    collector: Collector
+    agenda: Agenda
+    retention: Retention
+    keeper: ClockKeeper
+    profiles: CachedProfiles
+    devices: Devices
+    statistics: Statistics
+    server: Server
+    trust: TrustKeeper | None
+    """None without [dcsap.tls]."""
+    host: Host
+    troubles: list[tuple[StatusFlag, Callable[[], bool]]]
+    campaigns: Campaigns
+    emergency: Emergency | None
+    """None without a modem."""
+    modem_upgrades: ModemUpgrades | None
+    """None but on PRIME."""
+    own_update: OwnUpdate
+    accounts: Accounts
+    sessions: Sessions
+    certificate: WebCertificate | None
+    """None on plain HTTP."""
