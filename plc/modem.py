@@ -106,8 +106,8 @@ class Modem(ABC):
         """Whether the modem confirmed delivery. Unconfirmed data may have arrived all the same. Raises NotSent."""
 
     @abstractmethod
-    async def broadcast(self, datagram: Datagram) -> None:
-        """To all nodes, none of which confirms it. Raises NotSent."""
+    async def broadcast(self, datagram: Datagram) -> bool:
+        """To all nodes, none of which confirms it. Gives whether the modem says that it has left. Raises NotSent."""
 
     @abstractmethod
     def position(self, node: Node) -> Position | None:

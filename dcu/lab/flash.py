@@ -30,7 +30,7 @@ def minds_time(service: Service, item: Item) -> bool:
 
 
 class Flash:
-    """Blocks outlast a power cut, and initiating wipes them. A block does not say which image it belongs to."""
+    """Blocks outlast a power cut, though the enabling does not, and initiating wipes them."""
 
     def __init__(self, traits: FlashTraits, now: Callable[[], int], record: Callable[[Happening], None]) -> None:
         self.traits = traits
@@ -50,6 +50,9 @@ class Flash:
 
     def is_restarting(self, time: float) -> bool:
         return time < self._back_at
+
+    def lose_power(self) -> None:
+        self._enabled = False
 
     def run(self, version: bytes) -> None:
         self.version = version

@@ -101,6 +101,7 @@ class SimulatedMeter:
         if not on:
             self.connection_closed()
             self.pusher.stop()
+            self.model.flash.lose_power()
 
     def set_cover(self, time: int, is_open: bool) -> None:
         """The terminal cover. Without power the meter notices nothing."""

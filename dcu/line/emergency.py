@@ -16,6 +16,7 @@ from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.events.setting import Setting
 from dcu.meters.broadcast import Broadcaster, Seal
+from dcu.meters.gate import Priority
 from dcu.meters.link import POWER_LINE
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role
@@ -31,9 +32,9 @@ LONGEST_INTERVAL = 3_600_000
 
 _EMERGENCY_PROFILE = 8
 _MOST_FORMS = 8
-_QUIET_BEFORE = 5.0
-_RETRY_DELAY, _LONGEST_OUTAGE = 1.0, 600.0
-_TRIES = 10
+_QUIET_BEFORE, _ALONE_FOR = 5.0, 30.0
+_RETRY_DELAY, _LONGEST_OUTAGE = 5.0, 600.0
+_WHOLE_SHARE = 0.9
 _RESUMED_WITHIN = 600
 _UNFINISHED = "emergency broadcast"
 
@@ -119,32 +120,44 @@ class Emergency:
         forms = [form for form, _ in reach.most_common() if form][:_MOST_FORMS]
         return forms or [_USUAL_FORM], reach.total() - sum(reach[form] for form in forms)
 
+    def _is_network_whole(self) -> bool:
+        """Not while many meters that were there a moment ago have yet to come back, as after a reboot of the modem."""
+        since = self._clock.now() - _LONGEST_OUTAGE
+        records = ((meter, meter.record) for meter in self._registry.listed() if meter.record.medium in POWER_LINE)
+        linked = [bool(meter.link) for meter, record in records if record.present or record.change_time > since]
+        return sum(linked) >= _WHOLE_SHARE * len(linked)
+
     async def _repeat(self, profile: Profile, forms: list[Form], repeats: int, interval: float) -> None:
         loop, line = asyncio.get_running_loop(), self._broadcaster.links.line
-        value, due = axdr.encode(profile.to_data()), loop.time()
-        for sent in range(repeats):
+        began = due = loop.time()
+        counted, patience, unsent = 0, _LONGEST_OUTAGE, dict.fromkeys(forms, "")
+        while counted < repeats:
             if (spare := due - loop.time() - _QUIET_BEFORE) > 0:
                 await asyncio.sleep(spare)
-            with line.foreground_only():
+            # A long order must not shut the head-end out for all its length.
+            with line.held_from(Priority.COMMAND if due < began + _ALONE_FOR else Priority.IDENTIFICATION):
                 await asyncio.sleep(due - loop.time())
-                due = loop.time() + interval
-                failures = [await self._send_once(form, value) for form in forms]
-            if all(failures):
-                text = f"{profile}: given up after {sent} of {repeats} times: {failures[0]}"
-                self._events.record(Reason.EMERGENCY, -1, text.encode())
+                due, was_whole = loop.time() + interval, self._is_network_whole()
+                failures = {form: await self._send_once(form, profile) for form in forms}
+            unsent = {form: cause for form in unsent if (cause := failures[form])}
+            if not all(failures.values()) and (was_whole or patience <= 0):
+                counted += 1
+            elif patience <= 0:
                 break
+            else:
+                await asyncio.sleep(_RETRY_DELAY)
+                due, patience = loop.time(), patience - _RETRY_DELAY
+        if unsent or counted < repeats:
+            cause = next(cause for cause in failures.values() if cause)
+            text = f"{profile}: sent {counted} of {repeats} times, and never in {len(unsent)} of its {len(forms)} forms"
+            self._events.record(Reason.EMERGENCY, -1, f"{text}: {cause}".encode())
         values.put(self._database, _UNFINISHED, None)
 
-    async def _send_once(self, form: Form, value: bytes) -> str | None:
-        """It takes no turn on the line, and sits out a reboot of the modem. Gives the cause of a failure."""
-        request = Request(Service.SET, 0, (Item(ClassId.LIMITER, form.limiter, _EMERGENCY_PROFILE, data=value),))
-        patience = _LONGEST_OUTAGE
-        while True:
-            try:
-                await self._broadcaster.send(request, form.seal)
-                return None
-            except NotSent as error:
-                patience -= _LONGEST_OUTAGE / _TRIES if self._broadcaster.links.is_up else _RETRY_DELAY
-                if patience <= 0:
-                    return str(error)
-            await asyncio.sleep(_RETRY_DELAY)
+    async def _send_once(self, form: Form, profile: Profile) -> str:
+        """It takes no turn on the line. Gives the cause of a failure."""
+        item = Item(ClassId.LIMITER, form.limiter, _EMERGENCY_PROFILE, data=axdr.encode(profile.to_data()))
+        try:
+            await self._broadcaster.send(Request(Service.SET, 0, (item,)), form.seal)
+        except NotSent as error:
+            return str(error) or "it did not leave"
+        return ""

@@ -56,6 +56,7 @@ class Gate:
         self._waiters: list[_Waiter] = []
         self._abandoned = 0
         self._commands = 0
+        self._holds: list[Priority] = []
 
     def reorder(self) -> None:
         """To be called after changing the priority of a waiting ticket."""
@@ -68,13 +69,13 @@ class Gate:
         self._admit_soon()
 
     @contextlib.contextmanager
-    def foreground_only(self) -> Iterator[None]:
-        """Meanwhile no background work starts, as during a command."""
-        self._commands += 1
+    def held_from(self, priority: Priority) -> Iterator[None]:
+        """Meanwhile nobody of this priority or a lower one is admitted."""
+        self._holds.append(priority)
         try:
             yield
         finally:
-            self._commands -= 1
+            self._holds.remove(priority)
             self._admit_soon()
 
     async def enter(self, ticket: Ticket) -> None:
@@ -107,6 +108,8 @@ class Gate:
             ticket, admitted = self._waiters[0].ticket, self._waiters[0].admitted
             if not admitted.done():
                 if self._free <= 0 or (self._commands and ticket.priority.is_background):
+                    return
+                if self._holds and ticket.priority >= min(self._holds):
                     return
                 self._free -= 1
                 self._commands += ticket.priority is Priority.COMMAND

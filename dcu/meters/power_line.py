@@ -5,7 +5,7 @@ from dcu.events.reasons import Incident, Reason
 from dcu.meters.gate import Gate
 from dcu.meters.link import POWER_LINE, Link, LinkWatcher, Medium
 from dcu.store.meters import MeterRecord
-from plc.modem import Datagram, Modem, Node, Position
+from plc.modem import Datagram, Modem, Node, NotSent, Position
 
 _SERVER_ADDRESS = 1
 _EVERY_SERVER = 0
@@ -75,9 +75,10 @@ class PowerLineLinks:
         self.max_pdu = modem.max_payload
 
     async def broadcast(self, client: int, apdu: bytes) -> None:
-        """At once: the caller takes its turn on the line, if it needs one. Raises NotSent."""
+        """At once: the caller takes its turn on the line, if it needs one. Raises NotSent, also when in doubt."""
         server = _EVERY_SERVER if self._medium is Medium.PRIME else _SERVER_ADDRESS
-        await self._modem.broadcast(Datagram(client, server, apdu))
+        if not await self._modem.broadcast(Datagram(client, server, apdu)):
+            raise NotSent("the modem did not confirm it")
 
     def node_joined(self, node: Node) -> None:
         link = self.by_node[node] = _NodeLink(self._modem, self._medium, node, self.line)

@@ -5,6 +5,7 @@ from dcu.dlms.data import NULL, Data, Type, TypeMismatch, array, octets, structu
 from dcu.dlms.services import Code
 from dcu.dlms.timestamp import DateTime
 from dcu.events.setting import Setting
+from dcu.firmware.download import shown
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.meters.record import Order
 from dcu.firmware.meters.schedule import MOST_RULES, Rule
@@ -68,7 +69,7 @@ def _rule(entry: Data) -> Rule:
 
 
 def _entry(rule: Rule) -> Data:
-    command = structure(octets(rule.url), octets(rule.new_version))
+    command = structure(octets(shown(rule.url)), octets(rule.new_version))
     return structure(u32(rule.priority), octets(rule.names), octets(rule.version), command)
 
 

@@ -90,8 +90,8 @@ class G3Modem(Modem):
             packet, before_sending, node.address, lambda: contact.presence.unroutable(member)
         )
 
-    async def broadcast(self, datagram: Datagram) -> None:
-        await self._require_contact().sender.send(*self._outgoing(None, datagram))
+    async def broadcast(self, datagram: Datagram) -> bool:
+        return await self._require_contact().sender.send(*self._outgoing(None, datagram))
 
     def position(self, node: Node) -> Position | None:
         member = self._roster.by_mac.get(node.mac) if self._contact else None

@@ -98,9 +98,9 @@ class PrimeModem(Modem):
 
         return await self._require_contact().sender.send(node.address, datagram, leaving)
 
-    async def broadcast(self, datagram: Datagram) -> None:
+    async def broadcast(self, datagram: Datagram) -> bool:
         contact, leaving = self._require_contact(), partial(self._show, None, datagram, uplink=False)
-        await contact.sender.broadcast(datagram, contact.topology.switch_count, leaving)
+        return await contact.sender.broadcast(datagram, contact.topology.switch_count, leaving)
 
     def position(self, node: Node) -> Position | None:
         return self._contact.topology.position(node.mac) if self._contact else None

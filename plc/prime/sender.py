@@ -42,11 +42,12 @@ class Sender:
             raise NotSent(f"the modem says {DataStatus(confirm.status).name.lower().replace('_', ' ')}")
         return confirm is not None and confirm.status == DataStatus.SUCCESS
 
-    async def broadcast(self, datagram: Datagram, switches: int, before_sending: Callable[[], None]) -> None:
+    async def broadcast(self, datagram: Datagram, switches: int, before_sending: Callable[[], None]) -> bool:
         """Each switch repeats it after the modem has confirmed it, and the next request must wait for the line."""
-        await self.send(BROADCAST_ADDRESS, datagram, before_sending)
+        confirmed = await self.send(BROADCAST_ADDRESS, datagram, before_sending)
         relaying = switches * (_RELAY_TIME + _RELAY_TIME_PER_BYTE * len(datagram.payload))
         self._relayed_by = asyncio.get_running_loop().time() + relaying
+        return confirmed
 
     def confirmed(self, address: int) -> None:
         if address == self._awaited_address:

@@ -50,9 +50,9 @@ async def test_erm67_and_71_unicast_with_every_tenth_block_skipped(site, web):
     assert campaign.blocks(meter) == [*range(60), *range(9, 60, 10)]
     assert {packet.datagram.source_port for packet in site.sniffed if packet.datagram and not packet.uplink} == {1}
     assert steps(campaign) == [
-        *("get 2", "1-0:0.2.0.255", "get 5", "set 5", "action 1", "get 3"),
+        *("get 2", "1-0:0.2.0.255", "get 5", "set 5", "get 6", "action 1", "get 3"),
         *("action 2", "get 3", "action 2", "get 3"),
-        *("action 3", "get 6", "action 4", "get 6", "1-0:0.2.0.255"),
+        *("action 3", "get 6", "get 5", "action 4", "get 6", "1-0:0.2.0.255"),
     ]
     assert logged(meter)[-2:] == [17, 18]
     assert meter.instrument.relay.state is RelayState.DISCONNECTED

@@ -9,7 +9,7 @@ import pytest
 
 from dcu.dlms import apdu, axdr
 from dcu.dlms.ciphering import TAGS, Ciphered, Protection, Under
-from dcu.dlms.data import array, enum, octets, structure, u32
+from dcu.dlms.data import NULL, array, enum, octets, structure, u32
 from dcu.dlms.image_transfer import USUAL_NAME
 from dcu.dlms.services import Request, Service
 from dcu.lab import images
@@ -78,6 +78,11 @@ class Campaign:
 
     async def reconnect(self):
         self.hes = await self.site.connect()
+
+    async def after(self, seconds):
+        """With a new session, since an idle one is closed."""
+        await asyncio.sleep(seconds)
+        await self.reconnect()
 
     async def order(self, meter, url, unless=None):
         method, argument = (1, octets(url)) if unless is None else (3, structure(octets(url), octets(unless)))
@@ -193,6 +198,20 @@ def lose_broadcasts(meters, share, dice):
 
     for meter in meters:
         meter.receive = deafened(meter.receive)
+
+
+def make_eager(meter, count):
+    """It verifies and activates unasked, once it has so many blocks."""
+    methods, flash = meter.objects.find(18, USUAL_NAME).methods, meter.model.flash
+    flash.traits, store = flash.traits._replace(verifying=0), methods[2]
+
+    def take(block):
+        store(block)
+        if len(flash.blocks) == count:
+            methods[3](NULL)
+            methods[4](NULL)
+
+    methods[2] = take
 
 
 def lose_blocks(meter, numbers):

@@ -37,7 +37,7 @@ class Broadcasts:
             await floor.has_news.wait()
             await self._gather()
             floor.has_news.clear()
-            if floor.leader and await self._round(floor.leader):
+            if floor.leader and (await self._round(floor.leader) or self._try_the_deaf_again()):
                 floor.has_news.set()
             elif not floor.has_news.is_set():
                 floor.is_broadcasting = False
@@ -46,6 +46,17 @@ class Broadcasts:
     def _audience(self, group: Group | None) -> list[Seat]:
         seats = self._floor.audience if self._floor.leader == group else []
         return [seat for seat in seats if seat.is_active and not seat.is_deaf]
+
+    def _try_the_deaf_again(self) -> bool:
+        """When many have heard nothing, the line may have been at fault, and unicast for them all would cost dearly."""
+        deaf = [seat for seat in self._floor.audience if seat.is_deaf and seat.second_chances]
+        deaf = [seat for seat in deaf if seat.blocks and seat.blocks.lacking.bit_count() > _FIRST_REPORT_AFTER]
+        if len(deaf) < max(self._floor.threshold(), 2):
+            return False
+        for seat in deaf:
+            seat.missed_rounds, seat.second_chances = 0, seat.second_chances - 1
+        self._floor.changed()
+        return True
 
     async def _gather(self) -> None:
         """Until each meter has said what it has."""

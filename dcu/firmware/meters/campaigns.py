@@ -70,10 +70,10 @@ class Campaigns:
         )
         self._last_id: int = values.get(database, _LAST_ID, 0)
         self._records = {meter: self._load(meter) for meter in registry.listed()}
-        in_use = {record.image for record in self._records.values() if record.status.is_running}
-        self.library = Library(folder, settings, in_use)
+        self.library = Library(folder, settings, lambda: {record.image for record in self._running()})
         self._floor = Floor(lambda: self.threshold.value if broadcaster else 0)
         self._updates: dict[Meter, tuple[Update, asyncio.Task[None]]] = {}
+        self._withdrawals: dict[Meter, asyncio.Task[None]] = {}
         self._not_before: dict[Meter, float] = {}
         self._turns: WeakKeyDictionary[Gate, asyncio.Semaphore] = WeakKeyDictionary()
         self._unpaused = asyncio.Event()
@@ -93,6 +93,8 @@ class Campaigns:
                     self._sweep()
         finally:
             await self._tasks.close()
+            for meter in self._updates:
+                self._save(meter)
             await self.library.close()
             self._floor.close()
 
@@ -100,7 +102,7 @@ class Campaigns:
         if meter not in self._records:
             record = self._records[meter] = self._load(meter)
             if record.status.is_running:  # the meter was deleted before the daemon's start, and has come back
-                record.status = Status.ABORTED
+                self._close(meter, Status.ABORTED, "the meter was deleted")
         return self._records[meter]
 
     def standing(self, meter: Meter) -> Standing:
@@ -136,7 +138,7 @@ class Campaigns:
 
     async def abort(self, meters: Sequence[Meter], who: str) -> list[Meter]:
         """Gives those whose update was ended. Once a meter is told to activate, it is too late. Raises Busy."""
-        ended = [meter for meter in meters if meter in self._updates and not self.record(meter).activated]
+        ended = [meter for meter in meters if meter in self._updates and self._updates[meter][0].can_be_aborted]
         for meter in ended:
             self._stop(meter, Status.ABORTED, f"aborted by {who}")
         if not await self._database.flush():
@@ -151,6 +153,9 @@ class Campaigns:
         return self._applied(await self.threshold.change(threshold, who))
 
     async def set_rules(self, rules: Sequence[Rule], who: str) -> bool:
+        """A URL that is written as it is shown, without its password and query, keeps those."""
+        known = {rule._replace(priority=0, url=shown(rule.url)): rule.url for rule in self.rules.value}
+        rules = [rule._replace(url=known.get(rule._replace(priority=0), rule.url)) for rule in rules]
         if stored := await self.rules.change(tuple(rules), who):
             for rule in rules:
                 self.library.forget(rule.url)
@@ -167,9 +172,11 @@ class Campaigns:
             self._apply_rules(meter)
 
     def tidy(self) -> None:
-        running = [record for record in self._records.values() if record.status.is_running]
-        urls = {record.source for record in running if not record.is_file} | {rule.url for rule in self.rules.value}
-        self.library.keep_only(urls, {record.image for record in running})
+        ordered = {record.source for record in self._running() if not record.is_file}
+        self.library.keep_only(ordered | {rule.url for rule in self.rules.value})
+
+    def _running(self) -> list[UpdateRecord]:
+        return [record for record in self._records.values() if record.status.is_running]
 
     def _applied(self, stored: bool) -> bool:
         self._apply_settings()
@@ -225,6 +232,8 @@ class Campaigns:
     def _launch(self, meter: Meter) -> None:
         seat = Seat(meter, self.record(meter), partial(self._save, meter), self._database.flush)
         update = Update(seat, self._floor, self.library, partial(self._turn, meter), self._unpaused.wait)
+        if withdrawal := self._withdrawals.pop(meter, None):
+            withdrawal.cancel()
         self._floor.add(seat)
         self._updates[meter] = update, self._tasks.spawn(self._carry_out(meter, update))
 
@@ -244,8 +253,16 @@ class Campaigns:
         self._end(meter, status, note)
 
     def _end(self, meter: Meter, status: Status, note: str) -> None:
-        record, (update, _) = self.record(meter), self._updates.pop(meter)
+        update, _ = self._updates.pop(meter)
         self._floor.remove(update.seat)
+        self._close(meter, status, note)
+        self._registry.note_change(meter)
+        self.tidy()
+        if status is not Status.SUCCESS:
+            self._withdrawals[meter] = self._tasks.spawn(update.withdraw())
+
+    def _close(self, meter: Meter, status: Status, note: str) -> None:
+        record = self.record(meter)
         if record.rule:  # only a download is tried again: each try of an image costs hours of air time
             may_retry = status in _NOT_DOWNLOADED and not record.image
             tries = record.tries[record.rule] = record.tries.get(record.rule, 0) + 1 if may_retry else _MOST_TRIES
@@ -258,7 +275,5 @@ class Campaigns:
         record.status, record.note, record.time = status, note, int(self._clock.now())
         record.source = source_of(record)
         self._save(meter)
-        self._registry.note_change(meter)
         record_end(self._events, meter.record.device_id, record.update_id, status, f"{meter}: {note}")
         log.log(logging.WARNING if status.number else logging.INFO, "%s: update %s: %s", meter, status, note)
-        self.tidy()

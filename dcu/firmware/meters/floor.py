@@ -65,7 +65,7 @@ class Floor:
                 seat.save()
 
     def would_alarm_others(self) -> bool:
-        """While its association is open, a meter with other keys would hold each broadcast against us."""
+        """While its association is open, a meter would hold a broadcast under other keys against us, or take it."""
         return any(seat.is_listening for seat in self._strangers)
 
     def close(self) -> None:
@@ -90,7 +90,8 @@ class Floor:
         self._strangers = [
             seat
             for seat in (*self._seats, *self._departed)
-            if leader and seat.group and seat.group.seal != leader.seal and seat.needs_association
+            if leader and seat.group and seat.group != leader and seat.needs_association
+            if seat.group.seal != leader.seal or (seat.record.begun and not seat.record.activated)
         ]
         is_clear = leader is not None and not any(seat.is_expected for seat in self._bystanders)
         audience = self._seat(large[leader]) if leader and is_clear else []

@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 import itertools
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +21,7 @@ MOST_IMAGES = 8
 _DOWNLOADS_AT_ONCE = 2
 _RETRY_DELAYS = (30.0, 300.0)
 _FRESH_FOR = 86400.0
+_ONE_CAMPAIGN_WITHIN = 600.0
 
 
 class Image(NamedTuple):
@@ -41,6 +42,7 @@ class Image(NamedTuple):
 @dataclass(slots=True)
 class _Fetch:
     began: float
+    asked: float
     outcome: "asyncio.Task[Image | UpdateFailed]"
 
     @property
@@ -49,7 +51,9 @@ class _Fetch:
 
 
 class Library:
-    def __init__(self, folder: Path, settings: FirmwareSettings, in_use: Collection[str]) -> None:
+    def __init__(self, folder: Path, settings: FirmwareSettings, in_use: Callable[[], Collection[str]]) -> None:
+        """`in_use` gives the images of the updates that are running."""
+        self._in_use = in_use
         self._folder = folder
         self._settings = settings
         self._images: dict[str, Image] = {}
@@ -59,9 +63,9 @@ class Library:
         self._places = asyncio.Semaphore(_DOWNLOADS_AT_ONCE)
         self._checking = asyncio.Lock()
         self._drafts = itertools.count()
-        self._unchecked = set(in_use)
+        self._unchecked = set(in_use())
         for path in folder.glob("*"):
-            if path.name not in in_use:
+            if path.name not in self._unchecked:
                 _remove(path)
 
     def is_downloading(self, url: str) -> bool:
@@ -78,7 +82,7 @@ class Library:
         return self._images.get(digest)
 
     async def add(self, content: bytes) -> Image:
-        """It stays until the next `keep_only`. Raises UpdateFailed."""
+        """Unless an update uses it, it goes at the next `keep_only`. Raises UpdateFailed."""
         if not 0 < len(content) <= self._settings.max_bytes:
             raise UpdateFailed(Status.INVALID_IMAGE, f"an image has 1 to {self._settings.max_bytes} bytes")
         digest = hashlib.sha256(content).hexdigest()
@@ -93,11 +97,15 @@ class Library:
             self._pinned -= Counter([digest])
         return self._images.setdefault(digest, Image(digest, len(content), self._folder / digest))
 
-    async def fetch(self, url: str) -> Image:
-        """Raises UpdateFailed."""
+    async def fetch(self, url: str, *, by_rule: bool) -> Image:
+        """An order that comes well after the others may mean a new file at the same URL. Raises UpdateFailed."""
         now, fetch = asyncio.get_running_loop().time(), self._fetches.get(url)
-        if not fetch or isinstance(fetch.result, UpdateFailed) or (fetch.result and now - fetch.began > _FRESH_FOR):
-            fetch = self._fetches[url] = _Fetch(now, asyncio.create_task(self._download(url)))
+        is_old = fetch and (
+            now - fetch.began > _FRESH_FOR or (not by_rule and now - fetch.asked > _ONE_CAMPAIGN_WITHIN)
+        )
+        if not fetch or isinstance(fetch.result, UpdateFailed) or (fetch.result and is_old):
+            fetch = self._fetches[url] = _Fetch(now, now, asyncio.create_task(self._download(url)))
+        fetch.asked = now
         if isinstance(result := await asyncio.shield(fetch.outcome), UpdateFailed):
             raise UpdateFailed(result.status, str(result))
         return result
@@ -107,11 +115,11 @@ class Library:
         if url in self._fetches and self._fetches[url].result:
             del self._fetches[url]
 
-    def keep_only(self, urls: Collection[str], digests: Collection[str]) -> None:
+    def keep_only(self, urls: Collection[str]) -> None:
         for url in [url for url in self._fetches if url not in urls]:
             self._fetches.pop(url).outcome.cancel()
         fetched = {fetch.result.digest for fetch in self._fetches.values() if isinstance(fetch.result, Image)}
-        for digest in {*self._images, *self._unchecked} - {*digests, *fetched, *self._pinned}:
+        for digest in {*self._images, *self._unchecked} - {*self._in_use(), *fetched, *self._pinned}:
             self._images.pop(digest, None)
             self._unchecked.discard(digest)
             _remove(self._folder / digest)
@@ -124,6 +132,15 @@ class Library:
         await asyncio.gather(*outcomes, return_exceptions=True)
 
     def _require_room(self, digest: str) -> None:
+        if len({digest, *self._images, *self._unchecked}) > MOST_IMAGES:  # those that only a rule keeps can go
+            in_use = self._in_use()
+            self.keep_only(
+                [
+                    url
+                    for url, one in self._fetches.items()
+                    if not isinstance(one.result, Image) or one.result.digest in in_use
+                ]
+            )
         if len({digest, *self._images, *self._unchecked}) > MOST_IMAGES:
             raise UpdateFailed(Status.FAILED, f"{MOST_IMAGES} other images are in use; try again when one is done")
 

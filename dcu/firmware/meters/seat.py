@@ -15,8 +15,10 @@ from dcu.meters.broadcast import Seal
 from dcu.meters.meter import Meter
 from dcu.security.credentials import Role
 
-KEEP_ALIVE_MARGIN = 20.0
+ALL_SENT = 99
+"""In percent. 100 is for an update that has succeeded."""
 
+_KEEP_ALIVE_MARGIN = 20.0
 _EXPECTED_BACK_WITHIN = 600.0
 _ROUNDS_TO_BE_DEAF = 2
 _SAVED_EVERY_PERCENT = 10
@@ -58,6 +60,7 @@ class Seat:
     must_report: bool = False
     has_heard: bool = False
     missed_rounds: int = 0
+    second_chances: int = 2
     silent_since: float | None = None
     block_time: float = 0.0
     keep_alive_time: float = 0.0
@@ -85,16 +88,16 @@ class Seat:
     @property
     def keep_alive_interval(self) -> float:
         timeout = self.meter.family.idle_timeout
-        return max(timeout - KEEP_ALIVE_MARGIN, timeout / 2)
+        return max(timeout - _KEEP_ALIVE_MARGIN, timeout / 2)
 
     def give_up_listening(self) -> None:
-        self.missed_rounds = _ROUNDS_TO_BE_DEAF
+        self.missed_rounds, self.second_chances = _ROUNDS_TO_BE_DEAF, 0
 
     def note_progress(self) -> None:
-        """It never falls for blocks that turn out lost, and 100 is for an update that has succeeded."""
+        """It never falls for blocks that turn out lost."""
         before = self.record.percent
-        self.record.percent = max(before, min(self.blocks.percent if self.blocks else 0, 99))
-        if self.record.percent // _SAVED_EVERY_PERCENT != before // _SAVED_EVERY_PERCENT:
+        self.record.percent = max(before, min(self.blocks.percent if self.blocks else 0, ALL_SENT))
+        if (self.record.percent + 1) // _SAVED_EVERY_PERCENT != (before + 1) // _SAVED_EVERY_PERCENT:
             self.save()
 
     async def wait_for_news(self, seconds: float | None) -> None:

@@ -22,6 +22,7 @@ STAND_BACK = 5.0
 """Seconds for which others may carry on with their own association, before ours displaces it."""
 
 _LONGEST_STAND_BACK = 60
+_MOST_BITMAPS_LOST = 2
 _BLOCK_SIZES = range(16, 65536)
 _FOR_GOOD = (Code.OBJECT_UNDEFINED, Code.OBJECT_CLASS_INCONSISTENT, Code.READ_WRITE_DENIED)
 
@@ -48,7 +49,9 @@ class Target:
 
     def __init__(self, meter: Meter, unpaused: Callable[[], Awaitable[object]]) -> None:
         self._meter = meter
-        self._unpaused = unpaused
+        self.unpaused = unpaused
+        self._bitmaps_lost = 0
+        self._may_be_initiated = False
 
     async def version(self) -> bytes | None:
         """None if it has none that we can read."""
@@ -72,7 +75,10 @@ class Target:
             raise Balk(f"its image transfer has the unknown status {number}") from None
 
     async def received(self, count: int) -> Received:
-        bitmap, bits = await self._get(self._item(ImageAttribute.BITMAP)), ""
+        bitmap, bits = None, ""
+        if self._bitmaps_lost < _MOST_BITMAPS_LOST:  # a long reply may not pass where a short one does
+            self._bitmaps_lost += 1
+            bitmap, self._bitmaps_lost = await self._get(self._item(ImageAttribute.BITMAP)), 0
         if bitmap and bitmap.type in (Type.BITS, Type.OCTETS):
             bits = bitmap.value if bitmap.type is Type.BITS else "".join(f"{byte:08b}" for byte in bitmap.value)
         blocks = int(bits[:count][::-1] or "0", 2)
@@ -85,11 +91,18 @@ class Target:
         lock = self._meter.family.firmware.lock
         if lock and _is_locked(await self._get(Item(ClassId.DATA, lock, 2))):
             raise UpdateFailed(Status.REFUSED, "its firmware is locked for good")
-        if await self._get(self._item(ImageAttribute.ENABLED)) == boolean(False):
-            enabling = Request(Service.SET, 0, (self._item(ImageAttribute.ENABLED, boolean(True)),))
-            _require(await self._ask(enabling), "to enable image transfer")
-        code = await self._call(ImageMethod.INITIATE, structure(octets(identifier), u32(size)))
-        _require(Result(code), "to begin the transfer")
+        await self.enable()
+        is_initiated = await self.state() is ImageState.INITIATED
+        if not (is_initiated and self._may_be_initiated):  # erasing may take longer than we wait for the answer
+            self._may_be_initiated = not is_initiated
+            code = await self._call(ImageMethod.INITIATE, structure(octets(identifier), u32(size)))
+            _require(Result(code), "to begin the transfer")
+        self._may_be_initiated = False
+
+    async def enable(self, wanted: bool = True) -> None:
+        if await self._get(self._item(ImageAttribute.ENABLED)) == boolean(not wanted):
+            request = Request(Service.SET, 0, (self._item(ImageAttribute.ENABLED, boolean(wanted)),))
+            _require(await self._ask(request), "to enable image transfer")
 
     async def send_block(self, number: int, content: bytes) -> int:
         """Gives the meter's result."""
@@ -128,7 +141,7 @@ class Target:
                 if meter.left_alone_for >= STAND_BACK or meter.association_left(meter.family.firmware.role):
                     break
                 await asyncio.sleep(1)
-            await self._unpaused()
+            await self.unpaused()
             if not meter.link or meter.ready_in() > 0:
                 raise Away
             try:

@@ -11,7 +11,7 @@ from dcu.firmware.meters.blocks import Blocks, numbers
 from dcu.firmware.meters.broadcasts import BLOCK_HEADER
 from dcu.firmware.meters.floor import Floor
 from dcu.firmware.meters.library import Image
-from dcu.firmware.meters.seat import Group, Seat, Way
+from dcu.firmware.meters.seat import ALL_SENT, Group, Seat, Way
 from dcu.firmware.meters.target import Away, Balk, Target, transfer_object
 from dcu.firmware.status import Status
 from dcu.meters import air_time
@@ -43,7 +43,8 @@ class Transfer:
         self._target = target
         self._turn = turn
         self._by_unicast = 0
-        self._refusal = Code.SUCCESS.value
+        self._refusal: int | None = None
+        """The answer to the last block, if one came."""
         self.on_progress: Callable[[], None] = lambda: None
 
     async def run(self, image: Image) -> bool:
@@ -112,9 +113,10 @@ class Transfer:
         content = image.block(number, self._seat.record.block_size)
         blocks.sent(number)
         self._by_unicast |= 1 << number
+        self._seat.note_progress()
+        self._refusal = None
         self._refusal = await self._target.send_block(number, content)
         self._seat.must_report |= self._refusal != Code.SUCCESS
-        self._seat.note_progress()
 
     async def _initiate(self, image: Image) -> None:
         record, seat = self._seat.record, self._seat
@@ -144,21 +146,23 @@ class Transfer:
         ):
             return False
         percent = 100 * received.blocks.bit_count() // blocks.count
-        if record.exposed and not seat.is_ready and percent >= min(record.percent + 1, 99):
+        if record.exposed and not seat.is_ready and percent >= min(record.percent + 1, ALL_SENT):
             self.start_over()  # it has more than we sent, and a whole foreign image would pass its verification
             return True
         blocks.reconcile(received, asked_about)
         seat.note_progress()
         seat.must_report, self._by_unicast = False, 0
-        if heard := asked_about & ~by_unicast:
-            seat.has_heard |= bool(heard & received.blocks)
+        first_gap = ~received.blocks & (received.blocks + 1)
+        heard = asked_about & ~by_unicast
+        if heard and (received.is_complete_account or heard & (received.blocks | first_gap)):
+            seat.has_heard |= bool(heard & received.blocks) or not received.is_complete_account
             seat.missed_rounds = 0 if heard & received.blocks else seat.missed_rounds + 1
         if not seat.is_ready or (heard and seat.is_deaf):
             seat.is_ready = True
             self._floor.plan_again()
         if asked_about & received.blocks:
             self.on_progress()
-        elif by_unicast:
+        elif by_unicast and self._refusal is not None:
             answer = f": {code_name(self._refusal)}" if self._refusal else ""
             raise Balk(f"it does not take block {next(numbers(by_unicast))}{answer}")
         return True

@@ -6,24 +6,28 @@ from collections import Counter
 
 import pytest
 
-from dcu.dlms.data import u8
+from dcu.dlms.data import u8, u32
 from plc.emulator.line import EVERYONE
 from tests.support import firmware
 from tests.support.collection import assert_cache_equals_meters, until_local
 from tests.support.firmware import (
     CONTROL,
+    FAILED,
+    OLD,
     WAITING,
     Campaign,
     alike,
     image_of,
     lose_blocks,
     lose_broadcasts,
+    make_eager,
     makes,
+    rule,
     share_keys,
 )
 from tests.support.hes import CLOCK, DISCONNECT
 from tests.support.security import setup_of
-from tests.support.updates import FINI, INIT
+from tests.support.updates import FINI, FIRMWARE, INIT
 from tests.support.virtual_time import elapsed_since, monotonic, until
 
 web = firmware.web
@@ -84,11 +88,19 @@ async def test_a_meter_that_is_partway_through_one_image_hears_no_other(site, we
     assert [block.to for block in campaign.blocks()] == [first.mac] * 60 + [EVERYONE] * 60
 
 
-async def test_a_meter_that_took_foreign_blocks_while_silent_starts_again(site, web):
-    first, *others = meters = site.build(3, days=0, family="idis")
+async def pre_established(site):
+    """A campaign for three meters that hear broadcasts without any association."""
+    meters = site.build(3, days=0, family="idis")
     for meter in meters:
         meter.model.broadcast_rights.add(18)
-    campaign = await Campaign.begin(site, extra=site.own_family("idis", firmware='broadcast_as = "broadcast"'))
+    return await Campaign.begin(site, extra=site.own_family("idis", firmware='broadcast_as = "broadcast"')), *meters
+
+
+@pytest.mark.parametrize("eager", [False, True])
+async def test_a_meter_that_took_a_foreign_image_while_silent(site, web, eager):
+    campaign, first, *others = await pre_established(site)
+    if eager:
+        make_eager(first, 60)
     web.files["other.bin"] = image_of(60, b"V4")
     await campaign.order(first, web.image_url)
     await campaign.reach(first, 30)
@@ -98,8 +110,116 @@ async def test_a_meter_that_took_foreign_blocks_while_silent_starts_again(site, 
     await campaign.assert_updated(web.files["other.bin"], others)
     site.lab.line.interference = None
 
+    assert await campaign.outcomes([first]) == [FAILED if eager else 0]
+    assert first.model.flash.running == web.files["other.bin" if eager else "fw.bin"]
+
+
+async def test_a_meter_whose_update_is_aborted_takes_no_more_blocks(site, web):
+    campaign, first, *others = await pre_established(site)
+    make_eager(first, 60)
+    ids = await campaign.order_all(web.image_url)
+    await campaign.reach(first, 10)
+
+    assert (await campaign.hes.action(campaign.ids[first.name], f"{FIRMWARE}/2", u32(ids[0]))).codes == [0]
+
+    await campaign.assert_updated(web.files["fw.bin"], others)
+    assert first.model.flash.running is None
+
+
+async def test_a_meter_that_comes_and_goes_without_a_word_holds_nobody_up_for_long(site, web):
+    first, *others = alike(site, 3)
+    campaign, web.files["other.bin"] = await Campaign.begin(site), image_of(8, b"V4")
+    await campaign.order(first, web.image_url)
+    await campaign.reach(first, 30)
+    site.disturb(lambda packet: packet.uplink and packet.mac == first.mac, times=10**6)
+    await campaign.order_all(f"{web.url}/other.bin", others)
+
+    for _ in range(5):
+        await site.switch_off(first)
+        await site.lab.set_power(first, True)
+        await campaign.after(200)
+
+    assert [await campaign.standing(meter) for meter in others] == [(0, 100)] * 2
+
+
+async def test_a_meter_that_was_off_during_another_broadcast_keeps_its_blocks(site, web):
+    first, *others = alike(site, 3)
+    campaign, web.files["other.bin"] = await Campaign.begin(site), image_of(8, b"V4")
+    await campaign.order(first, web.image_url)
+    await campaign.reach(first, 84)
+    await site.switch_off(first)
+    await site.stop_dead()
+    await site.start_daemon()
+    await campaign.reconnect()
+
+    await campaign.order_all(f"{web.url}/other.bin", others)
+    await campaign.assert_updated(web.files["other.bin"], others)
+    await site.lab.set_power(first, True)
+
     await campaign.assert_updated(web.files["fw.bin"], [first])
-    assert [to for to, _ in campaign.calls(1)].count(first.mac) == 2
+    assert [to for to, _ in campaign.calls(1)].count(first.mac) == 1
+
+
+async def test_a_spell_of_lost_broadcasts_does_not_mean_unicast_for_all(site, web):
+    alike(site, 4)
+    campaign, web.files["fw.bin"] = await Campaign.begin(site), image_of(110)
+    site.disturb(lambda packet: packet.datagram.payload[:3] == b"\xc3\x01\x80", times=4 * 70)
+
+    await campaign.order_all(web.image_url)
+    await campaign.assert_updated(web.files["fw.bin"])
+
+    assert {block.to for block in campaign.blocks()} == {EVERYONE}
+
+
+async def test_a_meter_without_a_bitmap_that_misses_its_first_block_still_hears_the_rest(site, web):
+    meters = alike(site, 2)
+    meters[0].model.flash.traits = meters[0].model.flash.traits._replace(has_bitmap=False)
+    lose_blocks(meters[0], [0])
+    campaign, web.files["fw.bin"] = await Campaign.begin(site), image_of(80)
+
+    await campaign.order_all(web.image_url)
+    await campaign.assert_updated(web.files["fw.bin"])
+
+    assert campaign.blocks(meters[0]) == [0]
+
+
+async def test_a_pause_leaves_time_to_abort_all_that_were_not_told_to_activate(site, web):
+    meters = alike(site, 12)
+    campaign, web.files["fw.bin"] = await Campaign.begin(site), image_of(2)
+    ids = await campaign.order_all(web.image_url)
+    await until(lambda: campaign.calls(4), step=0.05)
+    await campaign.hes.set(0, f"{CONTROL}/7", u8(1))
+
+    for meter, update_id in zip(meters, ids, strict=True):
+        await campaign.hes.action(campaign.ids[meter.name], f"{FIRMWARE}/2", u32(update_id))
+    await campaign.hes.set(0, f"{CONTROL}/7", u8(0))
+
+    assert (await campaign.outcomes()).count(0) == sum(bool(meter.model.flash.running) for meter in meters) <= 4
+
+
+async def test_rules_that_are_done_leave_room_for_other_images(site, web):
+    *scheduled, last = alike(site, 9)
+    campaign = await Campaign.begin(site)
+    web.files |= {f"{number}": image_of(1, b"%d" % number) for number in range(9)}
+    await campaign.set_rules(*(rule(m.name, OLD, f"{web.url}/{n}", f"{n}") for n, m in enumerate(scheduled)))
+    assert await campaign.outcomes(scheduled) == [0] * 8
+
+    await campaign.order(last, f"{web.url}/8")
+
+    await campaign.assert_updated(web.files["8"], [last])
+
+
+async def test_a_later_order_gets_the_file_that_is_there_by_then(site, web):
+    absent, meter = alike(site, 2)
+    campaign = await Campaign.begin(site)
+    await site.switch_off(absent)
+    await campaign.order(absent, web.image_url)
+    await campaign.after(900)
+
+    web.files["fw.bin"] = image_of(4, b"mended")
+    await campaign.order(meter, web.image_url)
+
+    await campaign.assert_updated(web.files["fw.bin"], [meter])
 
 
 async def test_a_group_that_has_hardly_begun_makes_way_for_a_larger_one(site, web):

@@ -21,6 +21,7 @@ from tests.support.firmware import (
     alike,
     image_of,
     lose_blocks,
+    make_eager,
     rule,
 )
 from tests.support.hes import INFORMATION
@@ -71,10 +72,16 @@ async def test_https_with_a_password_that_reaches_no_event_or_log(site, web, one
     campaign, meter = one
     async with web_server(web.files, server_context(site.folder / "ca.pem")) as secure:
         url = secure.url.replace("//", "//hes:hunter2@") + "/fw.bin?token=s3cret"
+        await site.switch_off(meter)
         await campaign.set_rules(rule(meter.name, OLD, url, NEW))
+        read_back = (await campaign.hes.get(0, f"{CONTROL}/3")).value
+        await campaign.set_rules(*read_back.value)
+        await site.lab.set_power(meter, True)
+        await campaign.after(30)
         await campaign.assert_updated(web.files["fw.bin"])
 
-    written = caplog.text + str(await events(campaign.hes))
+    assert ("token=s3cret" in secure.requests[0], "Authorization: Basic" in secure.requests[0]) == (True, True)
+    written = caplog.text + str(await events(campaign.hes)) + str(read_back)
     assert ("/fw.bin" in written, "hunter2" in written, "s3cret" in written) == (True, False, False)
 
 
@@ -166,10 +173,101 @@ async def test_a_block_that_is_acknowledged_and_never_stored(web, one):
     assert await end_of(*one, web.image_url) == (REFUSED, "it does not take block 3")
 
 
-async def test_blocks_that_never_pass_the_line(site, web, one):
+@pytest.mark.usefixtures("many_days")
+@pytest.mark.parametrize(("hours", "status"), [(2, 0), (30, FAILED)])
+async def test_long_frames_that_do_not_pass_are_tried_for_a_day(site, web, one, hours, status):
+    campaign, meter = one
+    await campaign.order(meter, web.image_url)
+    await campaign.reach(meter, 50)
     site.disturb(lambda packet: len(packet.datagram.payload) > 150, times=10**6)
 
-    assert await end_of(*one, web.image_url) == (REFUSED, "it does not take block 0")
+    await campaign.after(hours * 3600)
+    site.lab.line.interference = None
+
+    assert (await campaign.outcomes(step=300), len(campaign.calls(1))) == ([status], 1)
+
+
+@pytest.mark.parametrize("request_", ["c3 01", "c0 03"], ids=["initiate", "bitmap"])
+async def test_one_kind_of_request_is_never_answered(site, web, one, request_):
+    (campaign, meter), (tag, index) = one, bytes.fromhex(request_)
+
+    def answers_it(packet):
+        asked = site.sent_to(meter)[-1]
+        return packet.uplink and (asked[0], asked[5:12]) == (tag, bytes([*USUAL_NAME, index]))
+
+    lost = site.disturb(answers_it, times=10**6)
+    await campaign.order(meter, web.image_url)
+
+    await campaign.assert_updated(web.files["fw.bin"])
+    assert (bool(lost), len(campaign.calls(1))) == (True, 1)
+
+
+@pytest.mark.usefixtures("many_days")
+@pytest.mark.parametrize("status", [ABORTED, FAILED])
+async def test_a_meter_that_dies_on_activation(site, web, one, status):
+    campaign, meter = one
+    update_id = await campaign.order(meter, web.image_url)
+    await until(lambda: meter.model.flash.running)
+    await site.lab.set_power(meter, False)
+
+    await campaign.after(3600 if status == ABORTED else 90000)
+    await campaign.hes.action(campaign.ids[meter.name], f"{FIRMWARE}/2", u32(update_id))
+
+    assert await campaign.read(meter, 6) == status
+
+
+@pytest.mark.parametrize(
+    ("state", "outcome"),
+    [
+        (ImageState.IDLE, (FAILED, "after the activation its version is still V2.14")),
+        (ImageState.ACTIVATING, (FAILED, "it is still activating after half an hour")),
+        (ImageState.ACTIVATION_FAILED, (REFUSED, "the meter could not activate the image")),
+    ],
+)
+async def test_an_activation_that_is_accepted_and_comes_to_nothing(web, one, state, outcome):
+    transfer_of(one[1]).methods[4] = lambda _: setattr(one[1].model.flash, "_state", state)
+
+    assert await end_of(*one, web.image_url) == outcome
+
+
+async def test_a_version_that_cannot_be_read_at_first(web, one):
+    flash, entry, refused = one[1].model.flash, one[1].objects.find(1, USUAL_NAME.parse("1-0:0.2.0")), []
+
+    def read():
+        if flash.running and not refused:
+            refused.append(True)
+            raise AccessError(Code.OBJECT_UNAVAILABLE)
+        return octets(flash.version)
+
+    entry.attributes[2] = Attribute(read)
+
+    assert (await end_of(*one, web.image_url), refused) == ((0, "version V2.14 -> V3.00"), [True])
+
+
+async def test_a_version_that_was_changed_on_site_is_no_success(site, web, one):
+    (campaign, meter), flash = one, one[1].model.flash
+    await campaign.order(meter, web.image_url)
+    await until(lambda: len(flash.blocks) > 2)
+    await site.switch_off(meter)
+    flash.version, flash.blocks, flash._state = b"V2.15", {}, ImageState.IDLE
+    await site.lab.set_power(meter, True)
+
+    assert await campaign.outcomes() == [FAILED]
+    assert await campaign.last_words() == [f"{meter.name}: its version has changed to V2.15, and not by this image"]
+
+
+async def test_the_update_of_a_deleted_meter_stays_ended(site, web, one):
+    campaign, meter = one
+    await site.switch_off(meter)
+    await campaign.order(meter, web.image_url)
+    await campaign.hes.action(campaign.ids[meter.name], f"{INFORMATION}/2")
+
+    for _ in range(2):
+        await site.stop_daemon()
+        await site.start_daemon()
+        await site.lab.set_power(meter, True)
+        await campaign.after(300)
+        assert (await campaign.read(meter, 6), meter.model.flash.version) == (ABORTED, OLD)
 
 
 @pytest.mark.parametrize(
@@ -218,16 +316,7 @@ async def test_a_useless_bitmap_gives_way_to_the_first_missing_block(web, one, b
 
 async def test_a_meter_that_verifies_and_activates_unasked(web, one):
     campaign, meter = one
-    methods, flash = transfer_of(meter).methods, meter.model.flash
-    store = methods[2]
-
-    def eager(block):
-        store(block)
-        if len(flash.blocks) == 8:
-            methods[3](NULL)
-            methods[4](NULL)
-
-    methods[2] = eager
+    make_eager(meter, 8)
 
     await campaign.order(meter, web.image_url)
     await campaign.assert_updated(web.files["fw.bin"])
@@ -279,9 +368,7 @@ async def test_deleting_a_meter_that_is_away_ends_its_update(site, web, one):
     update_id = await campaign.order(meter, web.image_url)
 
     await campaign.hes.action(campaign.ids[meter.name], f"{INFORMATION}/2")
-    await asyncio.sleep(590)
-    await campaign.reconnect()
-    await asyncio.sleep(20)
+    await campaign.after(610)
 
     assert (await campaign.story(meter))[-1] == (FINI, ABORTED, update_id)
 
@@ -293,8 +380,7 @@ async def test_the_schedule_tries_a_refused_image_once_and_a_bad_url_a_few_times
     refused = rule(meter.name, OLD, web.image_url, NEW)
 
     async def ends_after(seconds):
-        await asyncio.sleep(seconds)
-        await campaign.reconnect()
+        await campaign.after(seconds)
         return [status for reason, status, _ in await campaign.story(meter) if reason == FINI]
 
     await campaign.set_rules(refused)

@@ -84,7 +84,46 @@ async def test_the_repeats_outlast_a_modem_reboot_and_a_power_cut(site):
     await site.start_daemon()
     await asyncio.sleep(60)
 
-    assert (3 < before < 10, len(seen) - before) == (True, 10)
+    assert (3 < before < 14, len(seen) - before in (10, 11)) == (True, True)  # one that goes too early does not count
+
+
+@pytest.mark.parametrize("plc", ["prime", "g3"])
+async def test_an_order_that_meets_a_modem_reboot_goes_on_until_the_meters_are_back(site):
+    hes, wanted = await site.start(meters=6), profile(site, 300)
+    site.lab.modem.reboot()
+
+    while await send(hes, wanted) != [0]:
+        await asyncio.sleep(1)
+    await asyncio.sleep(200)
+
+    assert [limiter(site, meter, 8) for meter in site.lab.households] == [wanted] * 6
+
+
+async def test_requests_to_dead_meters_do_not_come_between_the_repeats(site):
+    hes = await site.start(meters=5)
+    for meter in site.lab.households[1:]:
+        device_id = await hes.id_of(meter)
+        await site.lab.set_power(meter, False)
+        hes.get(device_id, "8/0-0:1.0.0/2")
+    seen = broadcasts(site)
+
+    await send(hes, profile(site))
+    await asyncio.sleep(20)
+
+    assert (len(seen), seen[-1][0] - seen[0][0] < 2.5) == (3, True)
+
+
+async def test_a_failing_disk_holds_up_only_the_ciphered_copy_and_is_reported(site):
+    secured, plain = site.build(2)
+    hes, wanted = await site.start(), profile(site)
+    await hes.set(await hes.id_of(secured), "40199/0-100:65.0.6/2", enum(2), "40199/0-100:65.0.6/6", octets(bytes(16)))
+
+    with site.failing_disk():
+        assert (await hes.action(0, f"{EMERGENCY}/1", wanted)).codes == [0]
+        await asyncio.sleep(5)
+
+    assert limiter(site, plain, 8) == wanted
+    assert (await events(hes, SENT))[-1].comment.endswith(b"never in 1 of its 2 forms: no frame counter can be had")
 
 
 async def test_without_a_modem_the_head_end_is_told(site):
