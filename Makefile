@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# Many tests start processes, which would each compile everything without the bytecode cache.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-full test-system test-arm64 lint bench wheel deb clean
 
@@ -8,13 +9,13 @@ demo: .venv/.product
 	$(BIN)/dcu demo $(ARGS)
 
 test: .venv/.tools
-	$(PYTEST) -m "not full_size and not system" $(ARGS)
+	$(PYTEST) --numprocesses 4 -m "not full_size and not system" $(ARGS)
 
 test-full: .venv/.tools
 	$(PYTEST) -m "not system" $(ARGS)
 
 test-system: .venv/.tools
-	$(PYTEST) -m system tests/system $(ARGS)
+	$(PYTEST) -m system $(ARGS)
 
 test-arm64: .venv/.tools
 	$(BIN)/python -m tests.system.arm64 $(ARGS)
