@@ -24,7 +24,8 @@ STAND_BACK = 5.0
 _LONGEST_STAND_BACK = 60
 _MOST_BITMAPS_LOST = 2
 _BLOCK_SIZES = range(16, 65536)
-_FOR_GOOD = (Code.OBJECT_UNDEFINED, Code.OBJECT_CLASS_INCONSISTENT, Code.READ_WRITE_DENIED)
+_FOR_GOOD = (Code.OBJECT_UNDEFINED, Code.OBJECT_CLASS_INCONSISTENT)
+"""Not read-write-denied, which also comes from a meter that a power cut has just disabled."""
 
 
 class Away(Exception):

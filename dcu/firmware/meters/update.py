@@ -240,7 +240,8 @@ class Update:
             await self.seat.flush()
             code = await self._target.activate()
             if code not in _UNDER_WAY and await self._target.state() is ImageState.VERIFIED:
-                raise UpdateFailed(Status.REFUSED, f"it will not activate the image: {code_name(code)}")
+                cause = f"it will not activate the image: {code_name(code)}"
+                raise Balk(cause) if code == Code.READ_WRITE_DENIED else UpdateFailed(Status.REFUSED, cause)
         self._is_confirmed = code == Code.SUCCESS
         if code in _UNDER_WAY:
             await asyncio.sleep(_RESTART_TIME)

@@ -286,6 +286,22 @@ async def test_a_refused_command(web, one, method, code, words):
     assert await end_of(*one, web.image_url) == (REFUSED, words)
 
 
+@pytest.mark.parametrize("method", [1, 2, 3, 4])
+async def test_a_power_cut_disables_the_transfer_just_before_a_command(web, one, method):
+    (campaign, meter), methods = one, transfer_of(one[1]).methods
+    usual = methods[method]
+
+    def once_disabled(argument):
+        methods[method] = usual
+        meter.model.flash.lose_power()
+        usual(argument)
+
+    methods[method] = once_disabled
+    await campaign.order(meter, web.image_url)
+
+    await campaign.assert_updated(web.files["fw.bin"])
+
+
 async def test_the_reply_to_each_command_is_lost(site, web, one):
     campaign, meter = one
     commands = (b"\x01", b"\x03", b"\x04")
