@@ -36,9 +36,11 @@ def fields(query: str) -> dict[str, list[str]]:
 
 
 async def read(
-    http: web.BaseRequest, request: Request, most_bytes: int, stack: contextlib.ExitStack, vet: Callable[[], None]
+    http: web.BaseRequest, request: Request, most_bytes: int, stack: contextlib.AsyncExitStack, vet: Callable[[], None]
 ) -> None:
     """Fills in the request. `vet` is called before any file is kept, and the files last as long as the stack."""
+    if http.headers.get("Expect", "").lower() == "100-continue" and http.transport:
+        http.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     try:
         if http.content_type == "multipart/form-data" and request.role:
             await _multipart(http, request, most_bytes, stack, vet)
@@ -100,7 +102,7 @@ async def _parts(http: web.BaseRequest) -> AsyncIterator[BodyPartReader]:
 
 
 async def _multipart(
-    http: web.BaseRequest, request: Request, most_bytes: int, stack: contextlib.ExitStack, vet: Callable[[], None]
+    http: web.BaseRequest, request: Request, most_bytes: int, stack: contextlib.AsyncExitStack, vet: Callable[[], None]
 ) -> None:
     async def take() -> bytes:
         async with asyncio.timeout(PATIENCE):
@@ -120,6 +122,8 @@ async def _multipart(
         vet()
         spool = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder))  # noqa: SIM115
         while piece := await take():
+            if request.session:
+                request.session.touch()
             if (for_files := for_files - len(piece)) < 0:
                 raise Problem(413, f"The file is too large: at most {filters.size(most_bytes)} fit here.", name)
             try:

@@ -4,19 +4,19 @@ import asyncio
 import contextlib
 import hashlib
 import hmac
-import json
 import logging
 import re
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import urlencode
 
 from aiohttp import web
 
 from dcu.control import Declined
+from dcu.events.reasons import Incident
 from dcu.host.system import Refused
-from webui import bodies, filters
+from webui import bodies, filters, responses
 from webui.errors import BadInput, Conflict, NotFound, Problem
 from webui.parts import Parts
 from webui.rendering import Page, Renderer, static_files
@@ -27,39 +27,26 @@ log = logging.getLogger(__name__)
 
 LOG_IN = "/login"
 LIVE = "X-Live"
-HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-        "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
-    ),
-    "X-Content-Type-Options": "nosniff",
-    "X-Frame-Options": "DENY",
-    "Referrer-Policy": "same-origin",
-    "Cross-Origin-Opener-Policy": "same-origin",
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "Cache-Control": "no-store",
-    "Server": "dcu-gateway",
-}
-
-_WORTH_PACKING = 8192
+_MOST_UPLOADS = 2
 
 
 class Desk:
     def __init__(self, parts: Parts, on_authorised: Callable[[web.BaseRequest], None]) -> None:
         self._parts = parts
         self._on_authorised = on_authorised
+        self._uploads = asyncio.Semaphore(_MOST_UPLOADS)
         self._router = Router(routes())
         self._renderer = Renderer(filters.all_filters(parts.settings.zone, parts.clock))
         self._is_secure = parts.certificate is not None
         # Cookies know no ports, and several units may be reached through tunnels on one host.
         unit = hashlib.sha256(parts.keyring.first_title).hexdigest()[:8]
-        self._cookie = f"__Host-dcu-{unit}" if self._is_secure else f"dcu-{unit}"
+        self.cookie = f"__Host-dcu-{unit}" if self._is_secure else f"dcu-{unit}"
 
     async def answer(self, http: web.BaseRequest) -> web.StreamResponse:
         path, method = http.rel_url.raw_path, "GET" if http.method == "HEAD" else http.method
         if method == "GET" and (file := static_files().get(path)):
             keep = "max-age=31536000, immutable" if http.query.get("v") == file.version else "no-cache"
-            return _response(200, file.content, file.content_type, {"Cache-Control": keep})
+            return responses.response(200, file.content, file.content_type, {"Cache-Control": keep})
         match, request = self._router.find(method, path), Request(self._parts, http.remote or "")
         for_script = match.for_script if match else path.startswith("/api/")
         try:
@@ -69,7 +56,7 @@ class Desk:
                 raise Problem(405, f"This address takes {other.route.method} only.") if other else NotFound()
             if not request.role and (match.route.role or LIVE in http.headers):
                 return self._turn_away(http, match)
-            with contextlib.ExitStack() as stack:
+            async with contextlib.AsyncExitStack() as stack:
                 return await self._serve(http, request, match, stack)
         except Problem as raised:
             problem = raised
@@ -77,7 +64,10 @@ class Desk:
             log.exception("the answer to %s %s failed", method, match.route.path if match else "an unknown path")
             problem = Problem(500, "Something went wrong in the concentrator. Its log has the details.")
         if for_script:
-            return _json(problem.status, {"error": str(problem)} | ({"field": problem.field} if problem.field else {}))
+            return responses.as_json(
+                problem.status,
+                {"error": filters.sentence(str(problem))} | ({"field": problem.field} if problem.field else {}),
+            )
         return self._html(problem.status, "error.html", Page(request, path), {"problem": problem})
 
     def _identify(self, http: web.BaseRequest, request: Request, for_script: bool, match: Match | None) -> None:
@@ -87,7 +77,9 @@ class Desk:
             if scheme.lower() == "bearer" and (token := self._parts.accounts.token_for(secret.strip())):
                 request.user, request.role = token.user, token.role
                 request.who = f"web user {token.user} by token {token.name} from {request.peer}"
-        elif session := self._parts.sessions.find(http.cookies.get(self._cookie, "")):
+            elif scheme:
+                self._deny(request, f"a request from {request.peer} has no valid token")
+        elif session := self._parts.sessions.find(http.cookies.get(self.cookie, "")):
             request.session, request.user, request.role = session, session.user.name, session.user.role
             request.who = f"web user {request.user} from {request.peer}"
             if not (for_script or _is_live(http, match)):
@@ -95,21 +87,27 @@ class Desk:
         if request.role:
             self._on_authorised(http)
 
+    def _deny(self, request: Request, text: str) -> None:
+        self._parts.events.incident(Incident.PERMISSION_DENIED, text, source=("web", request.peer))
+
     def _turn_away(self, http: web.BaseRequest, match: Match) -> web.Response:
         if _is_live(http, match) and not match.for_script:
-            return _response(200, b"", "text/plain", {"X-Logged-Out": "1"})  # a 401 is an error in a browser's console
+            return responses.response(
+                200, b"", "text/plain", {"X-Logged-Out": "1"}
+            )  # a 401 is an error in a browser's console
         if match.for_script:
             words = "Send a valid token, as in: Authorization: Bearer TOKEN"
-            return _json(401, {"error": words}, {"WWW-Authenticate": "Bearer"})
+            return responses.as_json(401, {"error": words}, {"WWW-Authenticate": "Bearer"})
         query = {"next": http.rel_url.raw_path_qs} if match.route.kind is Kind.VIEW and http.path_qs != "/" else {}
-        query |= {"ended": "1"} if self._cookie in http.cookies else {}
-        return _redirect(http, LOG_IN + (f"?{urlencode(query, errors='replace')}" if query else ""))
+        query |= {"ended": "1"} if self.cookie in http.cookies else {}
+        return responses.redirect(http, LOG_IN + (f"?{urlencode(query, errors='replace')}" if query else ""))
 
     async def _serve(
-        self, http: web.BaseRequest, request: Request, match: Match, stack: contextlib.ExitStack
+        self, http: web.BaseRequest, request: Request, match: Match, stack: contextlib.AsyncExitStack
     ) -> web.StreamResponse:
         route, session = match.route, request.session
         if route.role and not request.may(route.role):
+            self._deny(request, f"{request.who} may not {route.method} {route.path}")
             raise Problem(403, f"This needs the role {route.role}, and you have the role {request.role}.")
         request.path = match.parameters
         if route.kind is Kind.ACTION:
@@ -117,16 +115,16 @@ class Desk:
         request.values = bodies.fields(http.rel_url.raw_query_string)
         result = await _call(route, request)
         if isinstance(result, File):
-            return await _send(http, result)
+            return await responses.send(http, result)
         if match.for_script:
-            return _json(200, result)
+            return responses.as_json(200, result)
         page = Page(request, http.rel_url.raw_path)
         if session and session.news and not _is_live(http, match):
             (page.message, page.result), session.news = session.news, None
         return self._html(200, route.template, page, result)
 
     async def _act(
-        self, http: web.BaseRequest, request: Request, match: Match, stack: contextlib.ExitStack
+        self, http: web.BaseRequest, request: Request, match: Match, stack: contextlib.AsyncExitStack
     ) -> web.StreamResponse:
         def vet() -> None:
             if match.for_script:
@@ -138,6 +136,10 @@ class Desk:
 
         session = request.session
         try:
+            if match.route.most_bytes:
+                if self._uploads.locked():
+                    raise Problem(429, "Other uploads are under way. Try again when they are done.")
+                await stack.enter_async_context(self._uploads)
             await bodies.read(http, request, match.route.most_bytes, stack, vet)
             vet()
             self._identify(http, fresh := Request(self._parts, request.peer), match.for_script, match)
@@ -149,16 +151,17 @@ class Desk:
                 raise
             return await self._again(http, request, problem)
         if isinstance(result, File):
-            return await _send(http, result)
+            return await responses.send(http, result)
         if match.for_script:
-            return _json(200, {"message": result.message} | result.data)
-        response = _redirect(http, self._local(result.to or "") or self._origin(http, request))
+            return responses.as_json(200, {"message": result.message} | result.data)
+        response = responses.redirect(http, self._local(result.to or "") or self._origin(http, request))
         if request.session and result.message:
+            request.session.touch()
             request.session.news = result.message, result.data
         if request.session is not session:
             key, age = (request.session.key, None) if request.session else ("", 0)
             response.set_cookie(
-                self._cookie, key, max_age=age, httponly=True, samesite="Strict", secure=self._is_secure or None
+                self.cookie, key, max_age=age, httponly=True, samesite="Strict", secure=self._is_secure or None
             )
         return response
 
@@ -188,7 +191,9 @@ class Desk:
         return url if is_ours else None
 
     def _html(self, status: int, template: str, page: Page, data: dict[str, Any]) -> web.Response:
-        return _response(status, self._renderer.render(template, page, data).encode(errors="replace"), "text/html")
+        return responses.response(
+            status, self._renderer.render(template, page, data).encode(errors="replace"), "text/html"
+        )
 
 
 async def _call(route: Route, request: Request) -> Any:
@@ -213,61 +218,3 @@ def _is_from_elsewhere(http: web.BaseRequest) -> bool:
         return site not in ("same-origin", "none")
     origin = http.headers.get("Origin")
     return origin is not None and origin.partition("://")[2] != http.headers.get("Host")
-
-
-def _response(status: int, body: bytes, content_type: str, headers: dict[str, str] | None = None) -> web.Response:
-    every = HEADERS | {"Content-Type": f"{content_type}; charset=utf-8"} | (headers or {})
-    return web.Response(status=status, body=body, headers=every)
-
-
-def _json(status: int, data: object, headers: dict[str, str] | None = None) -> web.Response:
-    response = _response(status, json.dumps(data, allow_nan=False).encode() + b"\n", "application/json", headers)
-    if response.content_length and response.content_length > _WORTH_PACKING:
-        response.enable_compression()
-    return response
-
-
-def _redirect(http: web.BaseRequest, url: str) -> web.Response:
-    if "X-Upload" in http.headers:  # the script would follow it unseen, and use up the message
-        return _response(200, b"", "text/plain", {"X-Location": url})
-    return _response(303, b"", "text/plain", {"Location": url})
-
-
-async def _send(http: web.BaseRequest, file: File) -> web.StreamResponse:
-    """A file that fails half way ends with the connection, so that it cannot be taken for a whole one."""
-    headers = HEADERS | {"Content-Type": file.content_type}
-    if file.name is not None:
-        plain = re.sub(r"[^A-Za-z0-9._-]", "_", file.name)
-        spelled = quote(re.sub(r"[/\\\0-\x1f]", "_", file.name), safe="", errors="replace")
-        headers["Content-Disposition"] = f"attachment; filename=\"{plain}\"; filename*=UTF-8''{spelled}"
-    if isinstance(file.content, bytes):
-        return web.Response(body=file.content, headers=headers)
-    response, pieces = web.StreamResponse(headers=headers), _pieces(file.content)
-    try:
-        piece = await anext(pieces, None)  # a refusal this early still gets its page
-        try:
-            await response.prepare(http)
-            while piece is not None and http.method != "HEAD":
-                async with asyncio.timeout(bodies.PATIENCE):
-                    await response.write(piece)
-                piece = await anext(pieces, None)
-        except Exception as error:
-            if not isinstance(error, ConnectionError | TimeoutError):
-                log.exception("a download failed half way")
-            if http.transport:
-                http.transport.abort()
-    finally:
-        if close := getattr(file.content, "aclose", None):
-            await close()
-    return response
-
-
-async def _pieces(content: Iterable[bytes] | AsyncIterable[bytes]) -> AsyncIterator[bytes]:
-    if isinstance(content, AsyncIterable):
-        async for piece in content:
-            yield piece
-            await asyncio.sleep(0)
-    else:
-        for piece in content:
-            yield piece
-            await asyncio.sleep(0)

@@ -77,6 +77,7 @@ class File(NamedTuple):
     """None to be shown and not saved."""
     content_type: str
     content: bytes | Iterable[bytes] | AsyncIterable[bytes]
+    status: int = 200
 
 
 class Kind(Enum):

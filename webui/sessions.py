@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import logging
+import math
 import secrets
 from dataclasses import dataclass, field
 from typing import Any
@@ -94,6 +95,22 @@ class Sessions:
             self._open.remove(session)
             self._record(Login.ENDED, session.peer, f"{session.user.name} (logged out{f': {why}' if why else ''})")
 
+    def end_all_of(self, name: str, who: str) -> None:
+        """Raises ValueError."""
+        user = self._accounts.book.user(name)
+        if theirs := [session for session in self.all() if session.user == user]:
+            self._events.audit(who, f"web user {user.name} is logged out")
+        for session in theirs:
+            self.end(session, "by an administrator")
+
+    def describe(self, user: User) -> dict[str, Any]:
+        return {
+            "name": user.name,
+            "role": user.role,
+            "sessions": sum(session.user == user for session in self.all()),
+            "locked_seconds": math.ceil(self.locked_for(user.name)),
+        }
+
     async def check(self, name: str, password: str, peer: str) -> User:
         """A wrong password counts towards the lock-out. Raises Problem."""
         if len(self._waiting) >= MOST_WAITING or self._waiting.count(peer) >= MOST_WAITING_OF_ONE:
@@ -149,12 +166,11 @@ class Sessions:
         return (count, left) if left > 0 else (0, 0)
 
     def _record(self, status: Login, peer: str, text: str) -> None:
-        fate = self._events.record(Reason.LOGIN, status, f"{peer} {text}".encode(), source=peer)
+        """Failures have a rate of their own, so that no flood of them hides who got in."""
+        fate = self._events.record(Reason.LOGIN, status, f"{peer} {text}".encode(), source=status > 0)
         if fate is not Fate.TOO_MANY:
             log.info("log-in %s: %s %s", status.name.lower(), peer, text)
 
 
 def _locked(seconds: float) -> Problem:
-    return Problem(
-        429, f"This name is locked after too many failures. Try again in {-(-round(seconds) // 60) or 1} min."
-    )
+    return Problem(429, f"This name is locked after too many failures. Try again in {math.ceil(seconds / 60)} min.")

@@ -146,10 +146,12 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         devices = Devices(own, about, registry, profiles, events)
         server = Server(settings.dcsap, session.Services(devices, statistics, events, event_list), trust)
         stack.push_async_callback(server.close)
-        machine = host.wire(assembly, timekeeper, server)
+        doors = web.AllDoors(server)
+        machine = host.wire(assembly, timekeeper, doors)
         web_server = await web.wire(
             assembly,
             machine,
+            doors,
             event_list=event_list,
             cache=cache,
             collector=collector,

@@ -78,7 +78,7 @@ async def _run(options: argparse.Namespace) -> None:
 
             async def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
-                web_port = await orders.ask(folder / "state", "web port")
+                web_port = (await orders.ask(folder / "state", "web status"))["port"]
                 # So that a port chosen freely outlasts a restart.
                 config.write_text(_configuration(folder, port, web_port, plan, cabinet))
                 print(_welcome(options, substation, plan, port, f"http://{HOST}:{web_port}/  {user}"), flush=True)

@@ -3,7 +3,6 @@
 import argparse
 import base64
 import json
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -52,10 +51,7 @@ async def order(config: Settings, clock: Clock, *request: object) -> Any:
     except control.Unanswered:
         raise CommandError("the daemon did not answer; see dcu keys status for what it has done") from None
     except control.NotRunning:
-        user = os.geteuid()
-    if user == 0 and config.state_dir.is_dir() and (owner := config.state_dir.stat()).st_uid:
-        os.setgid(owner.st_gid)  # files that root made there would be of no use to the daemon
-        os.setuid(owner.st_uid)
+        user = orders.become_owner(config.state_dir)
     try:
         async with core.opened(config, clock) as parts:
             return await parts.carry_out(request, user)

@@ -25,6 +25,7 @@ _MODULES = {
     "modem": ["modem"],
     "trace": ["trace"],
     "keys": ["keys"],
+    "user": ["user"],
     "tls": ["tls"],
     "firmware": ["firmware"],
     "backup": ["backup", "restore"],

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import os
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,15 @@ _RESTART_PATIENCE = 120
 
 def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, default=INSTALLED, metavar="FILE", help="the daemon's (%(default)s)")
+
+
+def become_owner(state_dir: Path) -> int:
+    """Files that root made there would be of no use to the daemon. Gives the user that we were."""
+    user = os.geteuid()
+    if user == 0 and state_dir.is_dir() and (owner := state_dir.stat()).st_uid:
+        os.setgid(owner.st_gid)
+        os.setuid(owner.st_uid)
+    return user
 
 
 async def ask(state_dir: Path, *request: object) -> Any:

@@ -11,7 +11,7 @@ from dcu.meters.families import Families
 from dcu.profiles.retention import RESERVE
 from dcu.recovery import swap
 from dcu.recovery.damage import find_damage
-from dcu.recovery.places import CONFIGURATION, DEVICE_KEY, UPDATE_KEYS, places
+from dcu.recovery.places import CONFIGURATION, DEVICE_KEY, OWN_WEB_CERTIFICATE, UPDATE_KEYS, places
 from dcu.security.vault import count_secrets
 from dcu.store.database import FILE_NAME, SUSPECT, StoreError, reading
 
@@ -66,7 +66,7 @@ def _file_rights(patient: Patient) -> Iterator[Finding]:
     has_passwords = bool(settings.passwords) or any(entry.password for entry in settings.wired)
     for setting, (path, is_secret, _) in places(settings).items():
         if not path.exists():
-            if setting != DEVICE_KEY and not setting.startswith(UPDATE_KEYS):
+            if setting not in (DEVICE_KEY, OWN_WEB_CERTIFICATE) and not setting.startswith(UPDATE_KEYS):
                 yield problem(f"{path} ({setting}) is not there", "put it there, or correct the setting")
         elif not patient.may(path, os.R_OK):
             fix = f"chgrp {patient.owner.group} {quoted(path)}; chmod g+rX {quoted(path)}; see to its folders too"
@@ -113,7 +113,7 @@ def database(patient: Patient) -> Iterator[Finding]:
 def _integrity(patient: Patient, path: Path) -> Finding:
     try:
         with patient.owner.acting():
-            damage = find_damage(path, whole=not patient.quick, at_rest=_is_at_rest(path))
+            damage = find_damage(path, whole=not patient.quick, at_rest=is_at_rest(path))
     except StoreError as error:
         return problem(
             f"{path}: {error}", "check the disk, the file's rights, and that this version is the one that wrote it"
@@ -124,7 +124,7 @@ def _integrity(patient: Patient, path: Path) -> Finding:
     return ok(f"{path} is sound{', but for the profiles, which were not read' if patient.quick else ''}")
 
 
-def _is_at_rest(path: Path) -> bool:
+def is_at_rest(path: Path) -> bool:
     return not path.with_name(f"{path.name}-wal").exists()
 
 
@@ -135,7 +135,7 @@ def device_key(patient: Patient) -> Iterator[Finding]:
         yield Finding(Level.SKIPPED, "there are no secrets yet")
         return
     try:
-        with patient.owner.acting(), reading(path, at_rest=_is_at_rest(path)) as reader:
+        with patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
             opened, unreadable = count_secrets(reader, key)
     except StoreError as error:
         is_keys_fault = str(key) in str(error)

@@ -28,6 +28,8 @@ def certificates(patient: Patient) -> Iterator[Finding]:
             for what, end in ends.items():
                 if what != "certificate" and end is not None and end < now:
                     yield warning(f"the {what} is out of date since {_day(end)}", f"put a newer one in {tls.crl}")
+    if settings.web and settings.web.certificate_and_key:
+        files.append(settings.web.certificate_and_key[0])
     for path in dict.fromkeys(filter(None, files)):
         try:
             yield from _validity(path, now, is_ours=tls is not None and path == tls.certificate)

@@ -85,6 +85,6 @@ ALLOWANCES = dict.fromkeys(Reason, Allowance()) | {
     Reason.UPDATE_START: Allowance(512),
     Reason.UPDATE_END: Allowance(512),
     Reason.CONNECTION: Allowance(512, Rate(600, 30), Rate(1200, 10), linger=60),
-    Reason.LOGIN: Allowance(512, Rate(120, 60), Rate(600, 30)),
+    Reason.LOGIN: Allowance(512, Rate(600, 30), None),
     Reason.PUSH: Allowance(128, None, Rate(CAPACITY, 5)),
 }

@@ -12,7 +12,7 @@ from dcu.files import read_at_most, write_streamed
 from dcu.recovery import archive
 from dcu.recovery.archive import BackupError
 from dcu.recovery.owner import Owner
-from dcu.recovery.places import DEVICE_KEY, places
+from dcu.recovery.places import DEVICE_KEY, OWN_WEB_CERTIFICATE, places
 from dcu.recovery.rows import CHECKS
 from dcu.security.vault import count_secrets
 from dcu.store import tables
@@ -98,7 +98,8 @@ def _files(settings: Settings, owner: Owner, reader: Reader, contents: Contents)
                     records.append((FOLDER, setting))
                     names = sorted(each.name for each in path.iterdir() if place.holds(each.name) and each.is_file())
                 elif not path.exists():
-                    contents.warnings += [f"{path} ({setting}) is not there"] * (not place.suffixes)
+                    if not (place.suffixes or setting == OWN_WEB_CERTIFICATE):
+                        contents.warnings.append(f"{path} ({setting}) is not there")
                     continue
                 for name in names:
                     content = read_at_most(path := place.path / name, room)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from dcu.config.settings import Settings
 
 CONFIGURATION, DEVICE_KEY, UPDATE_KEYS = "configuration", "device_key", "update.keys"
+OWN_WEB_CERTIFICATE = "the web certificate"
+"""The daemon makes it when it first needs it."""
 
 
 class Place(NamedTuple):
@@ -26,6 +28,11 @@ def places(settings: Settings) -> dict[str, Place]:
     if tls := settings.dcsap.tls:
         found["dcsap.tls.key"] = Place(tls.key, is_secret=True)
         public |= {"dcsap.tls.certificate": tls.certificate, "dcsap.tls.ca": tls.ca, "dcsap.tls.crl": tls.crl}
+    if web := settings.web:
+        found[OWN_WEB_CERTIFICATE] = Place(web.own_certificate, is_secret=True)
+        if web.certificate_and_key:
+            public["web.certificate"], key = web.certificate_and_key
+            found["web.key"] = Place(key, is_secret=True)
     found |= {setting: Place(path) for setting, path in public.items() if path}
     if settings.families_dir:
         found["meters.families_dir"] = Place(settings.families_dir, suffixes=(".toml",))

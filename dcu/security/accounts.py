@@ -45,6 +45,9 @@ class Token(NamedTuple):
     digest: str
     created: int
 
+    def describe(self) -> dict[str, Any]:
+        return {"user": self.user, "name": self.name, "role": self.role, "created": self.created}
+
 
 class Rules(NamedTuple):
     failures: int = 5

@@ -15,6 +15,7 @@ _MOST_MEMORY = 64 * 1024 * 1024
 
 def vet(password: str, user: str) -> None:
     """Raises ValueError."""
+    password = password.strip()
     if not SHORTEST <= len(password) <= LONGEST:
         raise ValueError(f"a password has {SHORTEST} to {LONGEST} characters; a few words make a good one")
     if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in password):
@@ -39,6 +40,6 @@ async def matches(password: str, stored: str | None) -> bool:
 
 
 def _scrypt(password: str, salt: bytes, n: int, r: int, p: int) -> str:
-    """Keyboards differ in how they spell an accent."""
-    spelled = unicodedata.normalize("NFKC", password).encode(errors="replace")
+    """Keyboards differ in how they spell an accent, and a phone's adds a space."""
+    spelled = unicodedata.normalize("NFKC", password.strip()).encode(errors="replace")
     return hashlib.scrypt(spelled, salt=salt, n=n, r=r, p=p, maxmem=_MOST_MEMORY, dklen=32).hex()

@@ -154,3 +154,9 @@ async def log_in(site, role="administrator", name=None, *, stays=True):
     reply = await client.log_in()
     assert reply.status == 303, reply.problem
     return client
+
+
+async def start_bare(site, web=WEB, **configuration):
+    """Without a modem or meters. Gives a DCSAP session."""
+    await site.start_daemon(modem='kind = "none"', wired="", extra=web, **configuration)
+    return await site.connect()

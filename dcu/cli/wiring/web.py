@@ -1,26 +1,52 @@
 """The web UI. Its libraries are loaded only if it is configured."""
 
+import asyncio
+from collections.abc import Collection
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from dcu.cli import user_orders
 from dcu.cli.wiring.assembly import Assembly
 from dcu.host.parts import Host
+from dcu.host.reach import Doors
 from dcu.security.accounts import Accounts
+from webui.sessions import Sessions
 
 if TYPE_CHECKING:
     from webui.server import WebServer
 
 
-async def wire(assembly: Assembly, host: Host, **services: Any) -> "WebServer | None":
+class AllDoors:
+    """DCSAP's, and the web server's, which comes later since it needs the host's services."""
+
+    def __init__(self, dcsap: Doors) -> None:
+        self.each: list[Doors | WebServer] = [dcsap]
+        self.admit_only, self.contacts = dcsap.admit_only, dcsap.contacts
+
+    async def deliver_replies(self) -> None:
+        await asyncio.gather(*(doors.deliver_replies() for doors in self.each))
+
+    async def open(self, services: Collection[str]) -> None:
+        for doors in self.each:
+            await doors.open(services)
+
+    async def close_all_but(self, services: Collection[str]) -> None:
+        for doors in self.each:
+            await doors.close_all_but(services)
+
+
+async def wire(assembly: Assembly, host: Host, doors: AllDoors, **services: Any) -> "WebServer | None":
     """`services` are the fields of webui's Parts that the assembly lacks."""
     settings, core = assembly.settings, assembly.core
     accounts = Accounts(core.database, core.events, assembly.clock)
+    sessions = Sessions(accounts, core.events)
+    assembly.orders["user"] = partial(user_orders.carry_out, accounts, sessions)
     if not settings.web:
         return None
 
     from webui.certificate import WebCertificate
     from webui.parts import Parts
     from webui.server import WebServer
-    from webui.sessions import Sessions
 
     parts = Parts(
         settings=settings,
@@ -31,18 +57,27 @@ async def wire(assembly: Assembly, host: Host, **services: Any) -> "WebServer | 
         host=host,
         troubles=assembly.troubles,
         accounts=accounts,
-        sessions=Sessions(accounts, core.events),
+        sessions=sessions,
         certificate=None if settings.web.plain_http else WebCertificate(settings.web, host.identity.name),
         **core._asdict(),
         **services,
     )
     server = WebServer(settings.web, parts)
-    await server.start()
     assembly.stack.push_async_callback(server.close)
-    assembly.keep_running(parts.sessions.run())
+    await server.start(host.services.switched_on)
+    doors.each.append(server)
+    for port in host.ports.values():
+        port.witnesses.append(server.contacts)
+    assembly.keep_running(sessions.run())
 
-    async def tell_port(request: list[Any], who: str) -> int:
-        return server.address.port
+    async def status(request: list[Any], who: str) -> object:
+        return {
+            "on": server.is_on,
+            "port": server.address.port,
+            "problem": server.problem,
+            "certificate_problem": parts.certificate.problem if parts.certificate else "",
+            "fingerprint": parts.certificate.fingerprint if parts.certificate else "",
+        }
 
-    assembly.orders["web port"] = tell_port
+    assembly.orders["web status"] = status
     return server

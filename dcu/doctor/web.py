@@ -1,0 +1,49 @@
+"""The web UI: whether it listens, and whether anybody can log in."""
+
+import asyncio
+import contextlib
+
+from dcu import control
+from dcu.doctor.findings import Finding, Level, Patient, ok, problem, quoted, warning
+from dcu.doctor.storage import is_at_rest
+from dcu.security.accounts import Book
+from dcu.store.database import FILE_NAME, StoreError, reading
+
+_PATIENCE = 15.0
+
+
+async def web(patient: Patient) -> list[Finding]:
+    return [*await _listener(patient), _users(patient)] if patient.settings.web else []
+
+
+async def _listener(patient: Patient) -> list[Finding]:
+    """The check of the daemon says why there is no answer."""
+    settings, status = patient.settings, None
+    with contextlib.suppress(control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
+        async with asyncio.timeout(_PATIENCE):
+            status = await control.call(settings.state_dir / control.DAEMON_SOCKET, "web status")
+    if not (status and settings.web):
+        return []
+    if not status["on"]:
+        return [Finding(Level.SKIPPED, "it is switched off; dcu host services web=1 switches it on")]
+    if status["problem"]:
+        return [problem(status["problem"], "free the port, or correct web.listen")]
+    found = [ok(f"it listens at {settings.web.url(settings.web.listen._replace(port=status['port']))}")]
+    if status["fingerprint"]:
+        found.append(ok(f"its certificate has the SHA-256 fingerprint {status['fingerprint']}"))
+    if status["certificate_problem"]:
+        found.append(problem(status["certificate_problem"], "put a certificate and its key in place"))
+    return found
+
+
+def _users(patient: Patient) -> Finding:
+    path = patient.settings.state_dir / FILE_NAME
+    if path.exists():
+        try:
+            with patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
+                book = Book.read(reader)
+        except StoreError:
+            return Finding(Level.SKIPPED, "the users cannot be read")
+        if book.has_administrator:
+            return ok(f"it has an administrator; users: {len(book.users)}, API tokens: {len(book.tokens)}")
+    return warning("it has no administrator", f"dcu user add NAME --config {quoted(patient.settings.path)}")
