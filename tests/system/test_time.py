@@ -49,9 +49,9 @@ def time_server(machine):
         loop.close()
 
 
-def would_step_by(machine, seconds):
+def would_step_by(machine, seconds, within=1):
     steps = re.findall(r"System clock wrong by (\S+) seconds", machine.run("journalctl", "--unit=chrony").stdout)
-    return bool(steps) and abs(float(steps[-1]) - seconds) < 1
+    return bool(steps) and abs(float(steps[-1]) - seconds) < within
 
 
 def test_the_list_reaches_chronyd_and_outlasts_a_power_cut(machine):
@@ -112,21 +112,22 @@ def test_a_jump_that_chronyd_has_only_seen_once_is_noticed_and_followed(machine)
 def test_a_time_given_by_hand_is_not_valid_and_gives_way_to_a_server(machine):
     boot(machine)
     machine.run("ln", "-sf", "/usr/share/zoneinfo/Asia/Tokyo", "/etc/localtime")
-    script = """import asyncio, sys, time
+    script = """import asyncio, pathlib, sys, time
 from dcu.host.helper_socket import HelperClient
-asyncio.run(HelperClient("/run/dcu-gateway-helper.sock").call("time-set", int(time.time()) + int(sys.argv[1])))"""
+helper = HelperClient(pathlib.Path("/run/dcu-gateway-helper.sock"))
+asyncio.run(helper.call("time-set", int(time.time()) + int(sys.argv[1])))"""
 
     def tracking():
         return machine.run("chronyc", "-c", "tracking").stdout.strip().split(",")
 
     drift = tracking()[7]
-    for ahead in (-3600, 60 * 365 * 86400, 90):
+    for ahead in (-3600, 60 * 365 * 86400, 900):
         machine.run(*FROM_SOURCE[:-2], "-c", script, str(ahead), user="dcu")
+        eventually(lambda ahead=ahead: would_step_by(machine, ahead, within=30))
         found = tracking()
-        assert float(found[4]) == pytest.approx(ahead, abs=30)
         assert (found[7], found[13]) == (drift, "Not synchronised")
 
     with time_server(machine) as server:
         host(machine, "ntp", server.address)
         eventually(lambda: status(machine)["synchronised"])
-        assert abs(float(tracking()[4])) < 1
+        assert told(machine, VALIDATION) == [(1, "synchronised with 127.0.0.1")]
