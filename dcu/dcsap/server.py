@@ -17,6 +17,7 @@ from dcu.host.reach import Contact
 from dcu.host.services import DCSAP, DCSAP_TLS
 from dcu.network import describe, keep_alive
 from dcu.objects.numbers import Origin
+from dcu.objects.session import Peer
 from dcu.security.tls import TrustKeeper
 from dcu.tasks import Tasks
 
@@ -81,6 +82,14 @@ class Server:
         for port in head_ends.values():
             port.on_change = self._end_the_unwelcome
 
+    def address(self, name: str) -> Endpoint:
+        """Where a port listens, or would if it were on."""
+        return self._endpoints[name]
+
+    def peers(self, name: str) -> list[Peer]:
+        """Of the sessions on a port."""
+        return [caller.peer for caller in self._sessions.values() if _port_of(caller) == name]
+
     def contacts(self) -> Iterator[Contact]:
         yield from self._ended
         yield from (Contact(*ends, session.reached_at()) for session, ends in self._running.items())
@@ -120,7 +129,7 @@ class Server:
                 task.cancel()
 
     def _admit(self, caller: Caller) -> None:
-        others = [other.peer for other in self._sessions.values() if (other.trust is None) == (caller.trust is None)]
+        others = self.peers(_port_of(caller))
         if len(others) >= MAX_SESSIONS:
             raise Refused(f"{MAX_SESSIONS} sessions are open")
         if not caller.peer.may_change and sum(not peer.may_change for peer in others) >= MAX_READ_ONLY:

@@ -53,6 +53,10 @@ class Port:
     def is_ours(self) -> bool:
         return self._helper is not None and self.name in self._settings.interfaces
 
+    @property
+    def waiting(self) -> str | None:
+        return self._waiting
+
     async def status(self, port: str | None = None) -> PortStatus:
         """Raises Refused."""
         if not self.is_ours:

@@ -22,6 +22,12 @@ class Restarter:
         self._events = events
         self._restart_daemon = restart_daemon
         self._ordered = asyncio.Event()
+        self._began = asyncio.get_running_loop().time()
+
+    @property
+    def uptime(self) -> float:
+        """The daemon's."""
+        return asyncio.get_running_loop().time() - self._began
 
     async def order(self, who: str) -> None:
         """A failing disk does not stop it, since a restart may be the cure."""

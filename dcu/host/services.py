@@ -41,12 +41,15 @@ class Services:
         """But for SSH."""
         return {name for name, on in self._switches.value.items() if on}
 
-    async def entries(self) -> list[str]:
+    async def switches(self) -> dict[str, bool]:
         """Without SSH, if that cannot be known."""
         switches = dict(self._switches.value)
         with contextlib.suppress(Refused):
             switches[SSH] = await ask(self._helper, "ssh-status")
-        return _entries(switches)
+        return switches
+
+    async def entries(self) -> list[str]:
+        return _entries(await self.switches())
 
     async def change(self, entries: Sequence[str], who: str) -> None:
         """Those that are not named stay as they are. Raises ValueError and Refused."""
