@@ -11,6 +11,7 @@ from tests.support.collection import STATUS, unix
 from tests.support.hes import CLOCK, ENERGY, NAME, plain
 from tests.support.host import DEBUG, LAN, NTP, RUN, SERVICES, WAN, application, lines, read, told, write
 from tests.support.security import events
+from tests.support.web import WEB, log_in
 
 cabinet = host.cabinet
 one_modem = pytest.mark.parametrize("plc", ["prime"])
@@ -26,6 +27,18 @@ async def whole(hes, target):
     assert entries.type == ARRAY and all(entry.type == OS for entry in entries.value)
     assert count == u32(len(entries.value)) and most.type == U32 and most.value >= count.value
     return [entry.decode() for entry in plain(entries)]
+
+
+def start(site, cabinet):
+    return host.restart(site, cabinet, extra=WEB + cabinet.configuration)
+
+
+async def setting_on_the_web(site, name):
+    """As DCSAP spells it."""
+    reader = await log_in(site, "reader")
+    port = (await reader.api("/settings/network"))["ports"][name]
+    assert f"Address {port['address']} Netmask {port['netmask']}" in (await reader.get("/settings/network")).words
+    return f"{port['mode']} {port['address']} {port['netmask']} {port['gateway'] or '0.0.0.0'}"
 
 
 async def test_dcsap18_the_debug_object(site, caplog):
@@ -59,7 +72,7 @@ async def test_dcsap19_every_global_object(site, cabinet):
         **{target.removesuffix("*255"): [ARRAY, U32, U32] for target in (NTP, SERVICES, WAN, LAN)},
         **dict.fromkeys(["1/0-100:128.0.0", "1/0-100:128.0.1", "1/0-0:96.1.0", "1/0-0:42.0.0", "8/0-0:1.0.0"], (OS,)),
     }
-    hes = await site.start(meters=0, extra=cabinet.configuration)
+    hes = await site.start(meters=0, extra=WEB + cabinet.configuration)
 
     for target, types in model.items():
         logical_name = bytes(map(int, target.split("/")[1].replace("-", ".").replace(":", ".").split("."))) + b"\xff"
@@ -67,9 +80,18 @@ async def test_dcsap19_every_global_object(site, cabinet):
         for index, kind in types.items() if isinstance(types, dict) else enumerate(types, 2):
             assert (await hes.get(0, f"{target}/{index}")).value.type == kind, (target, index)
 
+    reader = await log_in(site, "reader")
+    assert (await reader.api("/settings/time"))["servers"] == await read(hes, NTP)
+    switches = (await reader.api("/settings/services"))["services"]
+    assert [f"{name}={bool(on):d}" for name, on in switches.items()] == await read(hes, SERVICES)
+    for name, port in (("wan", WAN), ("lan", LAN)):
+        assert [await setting_on_the_web(site, name)] == await read(hes, port)
+    channel = (await reader.api("/settings/modem"))["prime"]["in_use"]["channel"]
+    assert 1 << channel - 1 == await hes.read(0, "40051/0-100:0.128.0/112")
+
 
 async def test_dcsap23_basic_information(site, cabinet, caplog):
-    hes = await site.start(meters=0, extra=cabinet.configuration)
+    hes = await site.start(meters=0, extra=WEB + cabinet.configuration)
     await cabinet.contacts.set("top", True)
 
     found = await application(hes)
@@ -84,6 +106,12 @@ async def test_dcsap23_basic_information(site, cabinet, caplog):
     assert f"address {found.plc_mac.hex(':')}" in caplog.text and any(found.plc_mac)
     assert found.ntp_sync == (await told(hes, host.TIME_VALIDATION))[-1][0] == 1
     assert unix(await hes.read(0, CLOCK)) == found.time
+
+    reader = await log_in(site, "reader")
+    shown, words = await reader.api("/settings"), (await reader.get("/settings")).words
+    assert (shown["time"], shown["uptime_seconds"]) == pytest.approx((found.time, found.uptime), abs=2)
+    assert f"Device id {found.dev_id1.decode()} Second id LAB-0001 Modem address {found.plc_mac.hex(':')}" in words
+    assert f"Version {__version__} " in words and shown["time_valid"] and "Status flags 4 (cover open)" in words
 
 
 @one_modem
@@ -137,8 +165,10 @@ async def test_dcsap26_the_limits_of_the_ntp_list(site, cabinet):
 @one_modem
 async def test_dcsap27_synchronise_now(site, cabinet):
     cabinet.time_server.answers = False
-    hes = await host.start(site, cabinet)
+    hes = await start(site, cabinet)
+    reader = await log_in(site, "reader")
     await asyncio.sleep(30)
+    assert "Not synchronised" in (await reader.get("/settings/time")).words
     assert not (await application(hes)).ntp_sync
 
     cabinet.time_server.answers = True
@@ -148,6 +178,7 @@ async def test_dcsap27_synchronise_now(site, cabinet):
     await asyncio.sleep(10)
     assert (await application(hes)).ntp_sync
     assert await told(hes, host.TIME_VALIDATION) == [(1, "synchronised with 127.0.0.1")]
+    assert "Synchronised with 127.0.0.1" in (await reader.get("/settings/time")).words
 
 
 @one_modem
@@ -182,17 +213,19 @@ async def test_a_static_address(site, cabinet, port, name):
 
     assert await whole(hes, port) == [STATIC]
     await asyncio.sleep(1200)
-    hes = await host.restart(site, cabinet)
+    hes = await start(site, cabinet)
     assert await whole(hes, port) == [STATIC]
     assert await told(hes, host.NETWORK_EVENT) == [(1, f"{name}: {STATIC}")]
+    assert await setting_on_the_web(site, name.lower()) == STATIC
 
 
 @one_modem
 async def test_dcsap37_dhcp(site, cabinet):
-    hes = await host.start(site, cabinet)
+    hes = await start(site, cabinet)
     assert (await whole(hes, WAN))[0].startswith("static")
 
     hes = await change_and_come_back(site, hes, WAN, "dhcp")
 
     assert await read(hes, WAN) == ["dhcp", "192.0.2.100 255.255.255.0 192.0.2.1"]
     assert await told(hes, host.NETWORK_EVENT) == [(1, "WAN: dhcp")]
+    assert await setting_on_the_web(site, "wan") == "dhcp 192.0.2.100 255.255.255.0 192.0.2.1"
