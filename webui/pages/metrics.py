@@ -1,0 +1,140 @@
+"""Prometheus metrics. No label names a meter or an address, so the number of series does not grow with the network."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from dcu.firmware.status import Status
+from dcu.objects.numbers import StatusFlag
+from dcu.security.certificates import validity
+from webui.pages.settings.modem import modem_counters
+from webui.parts import Parts
+from webui.routing import File, Request, Role, download
+
+_BETWEEN_PAUSES = 64
+
+_Labels = tuple[tuple[str, str], ...]
+
+
+class Metric(NamedTuple):
+    name: str
+    """A counter's ends in _total."""
+    meaning: str
+    samples: Mapping[_Labels, float]
+
+    def lines(self) -> Iterator[str]:
+        name = f"dcu_{self.name}"
+        yield f"# HELP {name} {self.meaning}\n"
+        yield f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}\n"
+        for labels, value in self.samples.items():
+            inside = ",".join(f'{label}="{_escaped(text)}"' for label, text in labels)
+            yield f"{name}{f'{{{inside}}}' if inside else ''} {value + 0}\n"
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+
+
+def _one(name: str, meaning: str, value: float, /, **labels: str) -> Metric:
+    return Metric(name, meaning, {tuple(labels.items()): value})
+
+
+def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    return Metric(name, meaning, {((label, key),): value for key, value in values.items()})
+
+
+@download("/metrics", Role.READER, api="/metrics")
+async def metrics(request: Request) -> File:
+    """Prometheus metrics, in the text format: the unit, the line, meters, collection, DCSAP, updates and storage."""
+    parts = request.parts
+    found = [*_unit(parts), *await _line(parts), *await _meters(parts), *_dcsap(parts), *_storage(parts)]
+    text = "".join(line for metric in found if metric.samples for line in metric.lines())
+    return File(None, "text/plain; version=0.0.4; charset=utf-8", text.encode(errors="replace"))
+
+
+def _unit(parts: Parts) -> Iterator[Metric]:
+    host, raised = parts.host, {flag for flag, is_raised in parts.troubles if is_raised()}
+    identity = {"name": host.identity.name, "device_id": host.identity.device_id, "version": parts.version}
+    yield _one("info", "What the unit is.", 1, **identity, modem=parts.network.medium if parts.network else "none")
+    yield _one("uptime_seconds", "Since the daemon started.", round(host.restarter.uptime, 3))
+    yield _one("time_seconds", "The unit's clock, as Unix time.", round(parts.clock.now(), 3))
+    yield _one("time_synchronised", "Whether the clock follows an NTP server.", host.time.is_synchronised())
+    flags = {str(flag.name).lower(): flag in raised for flag in StatusFlag}
+    yield _by("status_flag", "Whether a status flag is raised.", "flag", flags)
+    ends = {}
+    if parts.trust:
+        ends["dcsap"] = validity(parts.trust.trust.own)[1]
+        ends["dcsap_ca"] = min(validity(each)[1] for each in parts.trust.trust.authorities)
+    if parts.certificate and parts.certificate.certificate:
+        ends["web"] = validity(parts.certificate.certificate)[1]
+    yield _by("certificate_expiry_timestamp_seconds", "When a certificate ends; of CAs, the first.", "use", ends)
+    update = parts.own_update
+    yield _one("own_update_running", "Whether the unit is updating itself.", update.is_running)
+    yield _one(
+        "own_update_status", "Of its latest update, as in DCSAP; below 0 it failed.", update.standing().status.number
+    )
+
+
+async def _line(parts: Parts) -> list[Metric]:
+    if not (network := parts.network):
+        return []
+    counters = await modem_counters(network)
+    return [
+        _one("modem_up", "Whether the modem answers.", network.links.is_up),
+        _one("line_nodes", "Nodes that are attached to the modem.", len(network.links.by_node)),
+        _one("modem_damaged_frames_total", "On the serial port.", network.modem.dropped),
+        _by("modem_events_total", "The modem's own counters, since its start.", "event", counters),
+    ]
+
+
+async def _meters(parts: Parts) -> list[Metric]:
+    states, updates, figures = Counter[str](), Counter[str](), Counter[str]()
+    for number, meter in enumerate(parts.registry.listed(), 1):
+        record = meter.record
+        states["absent" if not record.present else "silent" if record.unheard else "present"] += 1
+        if (update := parts.campaigns.record(meter)).update_id:
+            updates[update.status] += 1
+        for profile in parts.cache.of(record.device_id):
+            figures["failing" if profile.failed_runs else "read" if profile.read_at else "unread"] += 1
+        if number % _BETWEEN_PAUSES == 0:
+            await asyncio.sleep(0)
+    return [
+        _by("meters", "Listed meters.", "state", {one: states[one] for one in ("present", "silent", "absent")}),
+        _by(
+            "profiles",
+            "Collected profiles: read up to the present at least once, not yet, or failing.",
+            "state",
+            {one: figures[one] for one in ("read", "unread", "failing")},
+        ),
+        _one("collection_blocked", "Whether collection waits for the disk.", parts.retention.blocked),
+        _by(
+            "meter_updates", "Meters by their latest firmware update.", "status", {one: updates[one] for one in Status}
+        ),
+        _one("meter_updates_paused", "Whether meters' updates are paused.", parts.campaigns.paused.value),
+    ]
+
+
+def _dcsap(parts: Parts) -> Iterator[Metric]:
+    figures, services = parts.statistics, parts.host.services
+    ports = services.head_ends
+    yield _by(
+        "dcsap_port_on", "Whether it is switched on.", "port", {one: one in services.switched_on for one in ports}
+    )
+    yield _by("dcsap_open_sessions", "Sessions now.", "port", {one: len(parts.server.peers(one)) for one in ports})
+    yield _one("dcsap_sessions_total", "Sessions that have begun.", figures.sessions)
+    yield _by(
+        "dcsap_bytes_total", "Of DCSAP messages.", "direction", {"in": figures.bytes_in, "out": figures.bytes_out}
+    )
+    messages = {"in": figures.messages_in, "out": figures.messages_out}
+    yield _by("dcsap_messages_total", "DCSAP messages.", "direction", messages)
+    requests = {"concentrator": figures.concentrator_requests, "meter": figures.meter_requests}
+    yield _by("dcsap_requests_total", "Requests of head-ends.", "target", requests)
+
+
+def _storage(parts: Parts) -> Iterator[Metric]:
+    database = parts.database
+    yield _one("storage_used_bytes", "By the database.", database.used_bytes())
+    yield _one("storage_limit_bytes", "Above this the oldest rows go early.", parts.settings.collection.max_bytes)
+    yield _one("storage_free_bytes", "On the disk.", database.free_bytes())
+    yield _one("storage_failing", "Whether the latest commit failed.", database.failure is not None)
