@@ -184,15 +184,23 @@ async def test_dcsap27_synchronise_now(site, cabinet):
 @one_modem
 @pytest.mark.parametrize("service", ["web", "ssh"])
 async def test_dcsap35_services_off_and_on(site, cabinet, service):
-    hes = await host.start(site, cabinet)
+    hes = await start(site, cabinet)
+    reader = await log_in(site, "reader")
     original = await whole(hes, SERVICES)
     assert original == ["web=1", "ssh=1", "dcsap=1", "dcsap_ssl=0"]
 
     assert await write(hes, SERVICES, *(line.replace(f"{service}=1", f"{service} = 0") for line in original)) == 0
     assert await read(hes, SERVICES) == [line.replace(f"{service}=1", f"{service}=0") for line in original]
+    await asyncio.sleep(10)
+    if service == "web":
+        with pytest.raises(OSError):
+            await reader.api("/settings/services")
+    else:
+        assert "SSH off" in (await reader.get("/settings/services")).words
 
     assert await write(hes, SERVICES, *original) == 0
     assert await read(hes, SERVICES) == original
+    assert "Web UI on" in (words := (await reader.get("/settings/services")).words) and "SSH on" in words
 
 
 async def change_and_come_back(site, hes, port, setting):

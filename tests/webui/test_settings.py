@@ -208,6 +208,16 @@ async def test_a_backup_is_streamed_whole_and_audited(site, caplog):
 
 
 @one_modem
+async def test_switching_the_web_ui_off_from_itself_tells_the_way_back(site, cabinet):
+    hes, admin = await start(site, cabinet)
+    assert "dcu host services web=1" in (await admin.post("/settings/services", web=0)).message
+    await asyncio.sleep(10)
+    with pytest.raises(OSError):
+        await admin.api("/settings")
+    assert (await audited(hes))[-1].endswith("-> web=0 dcsap=1 dcsap_ssl=0")
+
+
+@one_modem
 async def test_restart(site, cabinet):
     _, admin = await start(site, cabinet)
     assert "restarting" in (await admin.post("/settings/restart")).message
