@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dcu.events.reasons import LEFT_OUT, Incident, Reason
+from dcu.events.reasons import LEFT_OUT, Incident, Login, Reason
 
 
 class Meaning(NamedTuple):
@@ -36,6 +36,7 @@ TOPICS = {
     Reason.MODEM_UPGRADE: "Upgrade of meters' modems",
     Reason.TAMPER: "Cover",
     Reason.POWER_FAIL: "Power supply",
+    Reason.LOGIN: "Log-in",
 }
 
 _MEANINGS: dict[Reason, dict[int | None, Meaning]] = {
@@ -108,6 +109,12 @@ _MEANINGS: dict[Reason, dict[int | None, Meaning]] = {
     },
     Reason.TAMPER: {1: _bad("A cover was opened"), 0: Meaning("A cover was closed")},
     Reason.POWER_FAIL: {1: _bad("The power supply failed"), 0: Meaning("The power supply is back")},
+    Reason.LOGIN: {
+        Login.ACCEPTED: Meaning("A user logged in"),
+        Login.ENDED: Meaning("A user was logged out"),
+        Login.REFUSED: _bad("A log-in was refused"),
+        Login.LOCKED: _bad("A log-in was refused, and the name is locked out"),
+    },
 }
 """None stands for any status."""
 
@@ -116,12 +123,8 @@ PROBLEMS = [
 ]
 
 
-def topic(reason: str) -> str:
-    return TOPICS.get(Reason(reason), reason.replace("_", " ").capitalize())
-
-
 def meaning(reason: str, status: int) -> Meaning:
-    known = _MEANINGS.get(Reason(reason), {})
+    topic, known = TOPICS[Reason(reason)], _MEANINGS[Reason(reason)]
     if status == LEFT_OUT and reason != Reason.PUSH:
-        return Meaning(f"{topic(reason)}: more events came than could be recorded", None in known)
-    return known.get(status) or known.get(None) or Meaning(f"{topic(reason)}, status {status}")
+        return Meaning(f"{topic}: more events came than could be recorded", None in known)
+    return known.get(status) or known.get(None) or Meaning(f"{topic}, status {status}")

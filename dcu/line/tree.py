@@ -128,7 +128,12 @@ class Trees:
         branch = Branch(record.location, str(meter), record.device_id, Health.GONE, record.level, phase=record.phase)
         if parent := self._registry.get(record.parent_id):
             return branch, parent.record.location
-        return branch, None if record.level else ""
+        if self._network.prime:
+            return branch, None if record.level else ""
+        # G3 learns a path after the join, so a record without one does not mean that there was no relay.
+        former = self._tree.by_mac.get(record.location)
+        branch.level = former.level if former else None
+        return branch, former.parent.mac if former and former.parent and former.level is not None else None
 
 
 def _attached(place: Place) -> tuple[Branch, str | None]:

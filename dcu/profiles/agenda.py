@@ -1,6 +1,8 @@
 """What is due for a meter: the tasks, set against what has been done."""
 
-from collections.abc import Collection, Iterator
+import asyncio
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from enum import IntEnum
@@ -27,6 +29,7 @@ _LEVELS = dict(
     zip(PRIORITIES, (Priority.COLLECTION, Priority.COLLECTION_HIGH, Priority.COLLECTION_VERY_HIGH), strict=True)
 )
 _ASK_AGAIN_AFTER = 7 * DAY
+_BETWEEN_BREAKS = 50
 
 
 @dataclass(slots=True)
@@ -82,15 +85,29 @@ class Agenda:
         """When its latest run fell due, and when the next will."""
         return self._due.get(task.name), schedule.next_due(task, now, self._zone, self._furthest.get(task.name, 0))
 
+    async def progress(self, meters: Iterable[Meter]) -> Counter[tuple[str, Stage]]:
+        """How many of the meters are at each stage, by the task's name. Only what has changed is worked out anew."""
+        found, worked_out = [], 0
+        for meter in meters:
+            if (stages := self._stages.get(meter.record.device_id)) is None:
+                stages = self.stages(meter)
+                if (worked_out := worked_out + 1) % _BETWEEN_BREAKS == 0:
+                    await asyncio.sleep(0)
+            found.append(stages)
+        counts: Counter[tuple[str, Stage]] = Counter()
+        for stages, count in Counter(found).items():
+            counts.update(dict.fromkeys(stages, count))
+        return counts
+
     def stages(self, meter: Meter) -> frozenset[tuple[str, Stage]]:
         """For each task that covers the meter, by name."""
         device_id = meter.record.device_id
         if device_id not in self._stages:
-            found: dict[str, Stage] = {}
+            found: dict[str, list[Stage]] = {}
             for task, obis in self._covered(meter):
                 stage = _stage(self._cache.find(device_id, obis), task.name, self._due[task.name])
-                found[task.name] = min(stage, found.get(task.name, stage))
-            stages = frozenset(found.items())
+                found.setdefault(task.name, []).extend([] if stage is None else [stage])
+            stages = frozenset((name, min(each, default=Stage.FAILED)) for name, each in found.items())
             self._stages[device_id] = self._shared.setdefault(stages, stages)
         return self._stages[device_id]
 
@@ -193,13 +210,13 @@ def _only(names: Collection[str], by_name: dict[str, T]) -> dict[str, T]:
     return {name: value for name, value in by_name.items() if name in names}
 
 
-def _stage(profile: ProfileRecord | None, task: str, due: int | None) -> Stage:
+def _stage(profile: ProfileRecord | None, task: str, due: int | None) -> Stage | None:
+    """None if the meter lacks it. A family names more logs than each of its meters has."""
     if profile is None or due is None:
         return Stage.WAITING
-    is_finished = profile.runs.get(task) == due
-    if profile.error is not None and (is_finished or _is_lacking(profile)):
-        return Stage.FAILED
-    return Stage.DONE if is_finished else Stage.WAITING
+    if profile.runs.get(task) != due and not _is_lacking(profile):
+        return Stage.WAITING
+    return Stage.DONE if profile.error is None else None if profile.error in LASTING else Stage.FAILED
 
 
 def _is_lacking(profile: ProfileRecord) -> bool:

@@ -3,9 +3,10 @@
 import asyncio
 import base64
 import contextlib
+import fnmatch
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from fnmatch import translate
 from typing import Any
 
 from dcu.control import Declined
@@ -65,12 +66,14 @@ class Desk:
     def named(self, patterns: Sequence[str]) -> list[Meter]:
         """By device id, or by name with * and ?. All, if there are no patterns."""
         listed = self._registry.listed()
-        names = [(str(meter).upper(), meter) for meter in listed] if patterns else []
+        by_name: defaultdict[str, set[Meter]] = defaultdict(set)
+        for meter in listed if patterns else ():
+            by_name[str(meter).upper()].add(meter)
         found: set[Meter] = set()
         for pattern in dict.fromkeys(pattern.strip().upper() for pattern in patterns):
             by_id = self._registry.get(int(pattern)) if re.fullmatch("[0-9]{1,9}", pattern) else None
-            fits = re.compile(translate(pattern)).match
-            if not (fitting := {by_id} if by_id else {meter for name, meter in names if fits(name)}):
+            names = fnmatch.filter(by_name, pattern) if re.search(r"[*?[]", pattern) else [pattern]
+            if not (fitting := {by_id} if by_id else {meter for name in names for meter in by_name.get(name, ())}):
                 raise Declined(f"no meter is named {pattern[:80]!a}; dcu meters lists them")
             found |= fitting
         return [meter for meter in listed if meter in found or not patterns]
