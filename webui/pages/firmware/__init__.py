@@ -1,0 +1,1 @@
+"""Firmware: the meters', their modems', and the concentrator's own."""

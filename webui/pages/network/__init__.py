@@ -1,0 +1,1 @@
+"""The power line: its topology, who may join, keys, and the trace."""
