@@ -29,6 +29,11 @@ _DISCONNECT, _RECONNECT = 1, 2
 class NoAnswer(Exception):
     """Says why, in words for the person who waits."""
 
+    def __init__(self, reason: str, *, is_in_doubt: bool = False) -> None:
+        super().__init__(reason)
+        self.is_in_doubt = is_in_doubt
+        """The request may have arrived."""
+
 
 class Relay(IntEnum):
     DISCONNECTED = 0
@@ -55,7 +60,7 @@ async def attending(meter: Meter) -> AsyncIterator[None]:
         async with asyncio.timeout(PATIENCE):
             yield
     except (TimeoutError, Unanswered, OutcomeUnknown):
-        raise NoAnswer(f"it did not answer within {PATIENCE:.0f} s") from None
+        raise NoAnswer(f"it did not answer within {PATIENCE:.0f} s", is_in_doubt=True) from None
     except (HandshakeFailed, Inaccessible) as error:
         raise NoAnswer(f"it cannot be asked: {error}") from None
     except Deleted:

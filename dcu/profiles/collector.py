@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import itertools
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Coroutine
+from typing import Any, NamedTuple
 
 from dcu.config.collection import CollectionSettings
 from dcu.dlms.obis import Obis
@@ -73,6 +74,14 @@ class Collector:
         finally:
             self._visits.clear()
             await self._tasks.close()
+
+    @property
+    def services(self) -> Services:
+        return self._services
+
+    def beside(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Runs other work on the cache, which ends when collection does."""
+        return self._tasks.spawn(work)
 
     def consider(self, meter: Meter, delay: float = 0) -> None:
         """Queues the meter if anything is due for it that outranks the visit under way."""

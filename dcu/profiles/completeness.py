@@ -71,6 +71,8 @@ def of_day(catalogue: Catalogue, profile: ProfileRecord, found: DayRows, oldest:
     # A daily row comes at the meter's midnight, which need not be ours.
     slots = [ends] if period == DAY else range(begins + period, ends + 1, period)
     filled = {ends if period == DAY else row.time + (begins - row.time) % period for row in rows}
+    if filled.issuperset(slots):
+        return Day(day, len(slots), len(slots), 0, 0)
     due = [slot for slot in slots if slot in filled or oldest <= slot <= now]
     absent = [slot for slot in due if slot not in filled]
     unread = sum(slot > (profile.through or 0) or intervals.contains(profile.missing, slot) for slot in absent)

@@ -4,13 +4,15 @@ Nothing is estimated: where the rows do not say how much flowed, the answer is t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
 from dcu.dlms import axdr
-from dcu.dlms.data import NUMBERS, Data
+from dcu.dlms.cursor import length_at
+from dcu.dlms.data import NUMBERS, Data, Type
 from dcu.profiles.cache import Catalogue
 from dcu.profiles.completeness import DayRows
 from dcu.profiles.layout import Layout
@@ -18,6 +20,7 @@ from dcu.store.chunks import Row
 
 _ELECTRICITY, _IMPORT, _EXPORT = 1, 1, 2  # OBIS groups A and C
 _READING, _INCREMENT = 8, 29  # group D
+_UNSIGNED = Type.U16, Type.U32, Type.U64
 
 
 class Energy(NamedTuple):
@@ -52,6 +55,7 @@ class _Sources(NamedTuple):
     are_increments: bool
 
 
+@lru_cache(maxsize=64)
 def _sources(layout: Layout) -> _Sources | None:
     found: dict[tuple[int, int], _Source | None] = {}
     for position, (column, scaler) in enumerate(zip(layout.columns, layout.scalers, strict=True)):
@@ -95,12 +99,36 @@ def steps(catalogue: Catalogue, rows: Sequence[Row]) -> Iterator[Step]:
             before = row.time, imported, exported
 
 
-def of_day(catalogue: Catalogue, found: DayRows) -> Energy | None:
-    """None unless the rows account for all the time from one midnight to the next."""
-    reached, imported, exported = found.begins, 0.0, 0.0
-    for step in steps(catalogue, found.rows):
-        if step.start > reached:
-            return None
-        if step.start >= found.begins and step.end > found.begins:
+def between(known: Iterable[Step], begins: int, ends: int) -> Energy | None:
+    """None unless the steps account for all that time."""
+    reached, imported, exported = begins, 0.0, 0.0
+    for step in known:
+        if step.end > ends or step.start > reached:
+            break
+        if step.start >= begins and step.end > begins:
             reached, imported, exported = max(reached, step.end), imported + step.imported, exported + step.exported
-    return Energy(imported, exported) if reached == found.ends else None
+    return Energy(imported, exported) if reached == ends else None
+
+
+def _thinned(catalogue: Catalogue, rows: Sequence[Row]) -> Sequence[Row]:
+    """The first and the last, if the readings in between only rise. In rows of one shape that shows undecoded."""
+    if len(rows) < 3 or len({(row.layout, len(row.encoded)) for row in rows}) > 1:
+        return rows
+    sources, first = _sources(catalogue.layouts[rows[0].layout]), rows[0].encoded
+    if not sources or sources.are_increments:
+        return rows
+    wanted = [source.position for source in (sources.imported, sources.exported) if source]
+    _, end = length_at(first, 1)
+    for position in range(max(wanted) + 1):
+        start, (_, end) = end, axdr.decode_at(first, end)
+        if position in wanted:
+            cells = [row.encoded[start:end] for row in rows]
+            if cells[0][0] not in _UNSIGNED or cells[0][0] != cells[-1][0] or cells != sorted(cells):
+                return rows
+    return rows[0], rows[-1]
+
+
+def of_day(catalogue: Catalogue, *sources: DayRows) -> Energy | None:
+    """From the first of these profiles that has the whole day."""
+    found = (between(steps(catalogue, _thinned(catalogue, day.rows)), day.begins, day.ends) for day in sources)
+    return next(filter(None, found), None)

@@ -32,18 +32,19 @@ class MeterEvent(NamedTuple):
     """The row's other columns."""
 
 
-async def latest(catalogue: Catalogue, meter: Meter, most: int) -> list[MeterEvent]:
-    """Newest first."""
+async def latest(catalogue: Catalogue, meter: Meter, most: int) -> list[tuple[Obis, Row]]:
+    """Newest first, each with its log."""
     logs: list[Iterator[tuple[int, Obis, Row]]] = []
     for obis in meter.family.profiles.by_kind[Kind.EVENTS]:
         if profile := catalogue.find(meter.record.device_id, obis):
             logs.append(iter([(row.time, obis, row) for row in chunks.newest(catalogue.reader, profile.id, most)]))
             await asyncio.sleep(0)
     merged = islice(heapq.merge(*logs, key=lambda found: -found[0]), most)
-    return [_event(catalogue, obis, meter.family.logs.get(obis, _NO_RULES), row) for _, obis, row in merged]
+    return [(obis, row) for _, obis, row in merged]
 
 
-def _event(catalogue: Catalogue, obis: Obis, rules: LogRules, row: Row) -> MeterEvent:
+def explain(catalogue: Catalogue, meter: Meter, obis: Obis, row: Row) -> MeterEvent:
+    rules = meter.family.logs.get(obis, _NO_RULES)
     layout, code, details = catalogue.layouts[row.layout], None, []
     cells = zip(layout.columns, layout.scalers, axdr.decode(row.encoded).value, strict=True)
     for position, (column, scaler, data) in enumerate(cells):

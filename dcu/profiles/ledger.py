@@ -33,6 +33,8 @@ DAYS = 31
 
 _PACKED = struct.Struct("<iBIIIqq")
 _MOST_MILLIWATT_HOURS = 2**62
+_FEW = 24
+_DAYS_AT_ONCE, _PAUSE = 8, 0.001  # a reply takes several turns of the loop, which a mere yield would slow one by one
 _FOR_THE_COMMIT, _BETWEEN_LOOKS = 2.0, 900.0
 
 
@@ -120,6 +122,7 @@ class Ledger:
         self._stale: dict[int, int] = {meter.record.device_id: -FOREVER for meter in registry.listed()}
         """For a device, the earliest time at which its rows may have changed."""
         self._uncounted = set(self._stale)
+        self._hurried: list[int] = []
         self._yesterday = self._day_before()
         self._counting = asyncio.Lock()
         self._news = asyncio.Event()
@@ -150,16 +153,27 @@ class Ledger:
         account, ordinal = self._accounts.get(meter.record.device_id), day.toordinal()
         return entry if account and (entry := account.at(ordinal)).ordinal == ordinal else None
 
-    async def update(self, meters: Iterable[Meter]) -> None:
-        """These now, as far as their rows are on disk."""
-        for meter in meters:
-            await self._count(meter.record.device_id)
+    async def update(self, meter: Meter) -> None:
+        """Now, if its rows are on disk."""
+        await self._count(meter.record.device_id)
+
+    async def catch_up(self) -> None:
+        """Now if only a few meters wait. More are left to `run`."""
+        self.days()
+        for device_id in list(self._stale) if len(self._stale) <= _FEW else ():
+            await self._count(device_id)
+
+    def hurry(self, meters: Iterable[Meter]) -> None:
+        """These are counted next."""
+        self._hurried = [meter.record.device_id for meter in meters][::-1]
 
     async def run(self) -> None:
         while True:
             until_midnight = midnight(self.days()[-1] + timedelta(2), self._zone) - self._clock.now()
             self._news.clear()
             for device_id in list(self._stale):
+                while self._hurried:
+                    await self._count(self._hurried.pop())
                 await self._count(device_id)
                 await asyncio.sleep(0)
             with contextlib.suppress(TimeoutError):
@@ -200,9 +214,9 @@ class Ledger:
                 raise
             if days[-1] == self._yesterday:
                 self._uncounted.discard(device_id)
-        for callback in self.on_change if meter else ():
-            assert meter is not None
-            callback(meter)
+        if meter:
+            for callback in self.on_change:
+                callback(meter)
 
     async def _recount(self, meter: Meter, days: list[date], since: int) -> None:
         cache, zone, now = self._cache, self._zone, int(self._clock.now())
@@ -220,10 +234,11 @@ class Ledger:
                 state = _state(day)
             else:
                 day, state = Day(rows.day, 0, 0, 0, 0), State.UNREAD if is_owed else State.NONE
-            flow = energy.of_day(cache, rows) or energy.of_day(cache, daily_rows)
+            flow = energy.of_day(cache, rows, daily_rows)
             amounts = [min(round(amount * 1000), _MOST_MILLIWATT_HOURS) for amount in flow] if flow else [-1, -1]
             self._put(account, Entry(rows.day.toordinal(), state, day.expected, day.present, day.unread, *amounts))
-            await asyncio.sleep(0)
+            if rows.day.toordinal() % _DAYS_AT_ONCE == 0:
+                await asyncio.sleep(_PAUSE)
         account.edges = edges
 
     def _put(self, account: _Account, entry: Entry) -> None:

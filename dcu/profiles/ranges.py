@@ -15,16 +15,16 @@ from dcu.meters import reading
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
 from dcu.profiles.cache import kind_of
+from dcu.profiles.collector import Collector
 from dcu.profiles.completeness import day_of, midnight
 from dcu.profiles.discovery import ENTRIES_IN_USE, NoSuchProfile, ProfileError, attribute, count_in
 from dcu.profiles.reader import ProfileReader
 from dcu.profiles.retention import Retention
-from dcu.profiles.visit import Services, observe
+from dcu.profiles.visit import observe
 from dcu.profiles.windows import Windows
 from dcu.store import chunks
 from dcu.store.database import StoreError
 from dcu.store.profiles import ProfileRecord
-from dcu.tasks import Tasks
 
 MOST_AT_ONCE = 8
 
@@ -66,17 +66,14 @@ class _Failed(Exception):
 class RangeReads:
     """The meter is asked even for rows that the cache has. No task comes of it, and none is put off."""
 
-    def __init__(self, services: Services, retention: Retention, zone: tzinfo, events: EventLog) -> None:
-        self._services = services
-        self._cache = services.cache
+    def __init__(self, collector: Collector, retention: Retention, zone: tzinfo, events: EventLog) -> None:
+        self._collector = collector
+        self._services = collector.services
+        self._cache = collector.services.cache
         self._retention = retention
         self._zone = zone
         self._events = events
-        self._tasks = Tasks()
         self.latest: dict[Meter, RangeRead] = {}
-
-    async def close(self) -> None:
-        await self._tasks.close()
 
     def start(self, meter: Meter, obis: Obis, first_day: date, last_day: date, who: str) -> asyncio.Task[None]:
         """Both days are included. Raises ValueError."""
@@ -105,7 +102,7 @@ class RangeReads:
             who, f"{meter}: ordered to read {obis} from {first_day} to {last_day}", meter.record.device_id
         )
         meter.end_back_off()
-        return self._tasks.spawn(self._run(meter, job))
+        return self._collector.beside(self._run(meter, job))
 
     async def _run(self, meter: Meter, job: RangeRead) -> None:
         profile = self._cache.obtain(meter.record.device_id, job.obis)
@@ -115,7 +112,7 @@ class RangeReads:
             if not await self._cache.flush():
                 raise _Failed("the rows cannot be stored")
             rows = 0
-            for rows, _ in enumerate(chunks.between(self._cache.reader, profile.id, job.first + 1, job.last), 1):
+            for rows, _ in enumerate(chunks.between(self._cache.reader, profile.id, job.first, job.last), 1):
                 if rows % 256 == 0:
                     await asyncio.sleep(0)
             job.rows, job.cause = rows, ""

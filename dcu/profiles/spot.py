@@ -20,7 +20,6 @@ from dcu.meters.on_demand import RELAY_STATE, Relay, attending
 from dcu.meters.reading import ClockReading
 from dcu.profiles.collector import Collector
 from dcu.profiles.discovery import ProfileError, read_scalers
-from dcu.profiles.visit import Services
 from plc.modem import NotSent
 
 _FOR_THE_MEASUREMENT = 5.0
@@ -38,12 +37,13 @@ class Spot(NamedTuple):
     values: list[Value]
 
 
-async def read_now(meter: Meter, services: Services, collector: Collector) -> Spot:
+async def read_now(meter: Meter, collector: Collector) -> Spot:
     """A meter that answers is collected at once, if anything is due. Raises NoAnswer."""
 
     async def read(items: Sequence[Item]) -> Sequence[Result]:
         return await reading.read(meter, items, Priority.REQUESTED)
 
+    services = collector.services
     columns = [Column(ClassId.REGISTER, obis) for obis in meter.family.profiles.by_kind[Kind.INSTANTANEOUS]]
     async with attending(meter):
         items = [RELAY_STATE, *(Item(*column[:3]) for column in columns)]

@@ -161,3 +161,14 @@ def span(reader: Reader, profile: int) -> Span | None:
 
 def count(reader: Reader, profile: int) -> int:
     return int(reader.query("SELECT coalesce(sum(count), 0) FROM chunks WHERE profile = ?", (profile,))[0][0])
+
+
+def count_between(reader: Reader, profile: int, start: int, end: int) -> int:
+    """Only the chunks at the two ends are unpacked."""
+    query = "SELECT first, last, count FROM chunks WHERE profile = ? AND last >= ? AND first <= ?"
+    return sum(
+        count
+        if start <= first and last <= end
+        else len(list(between(reader, profile, max(first, start), min(last, end))))
+        for first, last, count in reader.query(query, (profile, start, end))
+    )

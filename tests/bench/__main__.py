@@ -4,7 +4,7 @@ import importlib
 import platform
 import sys
 
-BENCHMARKS = ["decoding", "collection", "firmware"]
+BENCHMARKS = ["decoding", "collection", "firmware", "web"]
 
 print(f"Python {platform.python_version()} on {platform.machine()}")
 missed = 0
