@@ -10,7 +10,7 @@ import pytest
 from tests.support.processes import eventually, run, started
 
 SOURCE = Path(__file__).resolve().parents[1]
-PARTS = ["dcu", "plc", "config", "pyproject.toml", "README.md", ".gitignore"]
+PARTS = ["dcu", "plc", "webui", "config", "pyproject.toml", "README.md", ".gitignore"]
 
 
 def succeed(*command, **options):

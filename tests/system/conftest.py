@@ -12,7 +12,7 @@ from tests.support.machine import copy_of
 PACKAGES = [
     *("chrony", "dbus", "dnsmasq-base", "iproute2", "openssh-server", "procps", "systemd", "systemd-sysv", "udev"),
     *("adduser", "ca-certificates", "tzdata", "python3", "python3-aiohttp", "python3-cryptography"),
-    *("python3-serial", "python3-serial-asyncio", "python3-systemd"),
+    *("python3-jinja2", "python3-serial", "python3-serial-asyncio", "python3-systemd"),
 ]
 
 

@@ -1,5 +1,6 @@
 """The package, from its build to its purge, on a Debian 12 that has only what it depends on."""
 
+import json
 import os
 import re
 import subprocess
@@ -29,7 +30,7 @@ pytestmark = pytest.mark.system
 
 
 def test_make_deb_gives_a_package_that_lintian_has_nothing_against(tmp_path):
-    for part in ("Makefile", "README.md", "config", "dcu", "docs", "packaging", "plc"):
+    for part in ("Makefile", "README.md", "config", "dcu", "docs", "packaging", "plc", "webui"):
         output("cp", "--recursive", SOURCE / part, tmp_path)
     output("make", "deb", cwd=tmp_path, umask=0o077)
 
@@ -81,7 +82,7 @@ def test_the_main_job_and_then_an_upgrade_a_removal_and_a_purge(appliance, tmp_p
 
     appliance.dpkg("--remove", "dcu-gateway")
     assert {appliance.show("ActiveState", unit) for unit in (DAEMON, HELPER, SOCKET)} == {"inactive"}
-    assert not machine.exists("/usr/lib/python3/dist-packages/dcu")
+    assert not any(machine.exists(f"/usr/lib/python3/dist-packages/{name}") for name in ("dcu", "webui"))
     assert machine.read(CONFIG) == configuration
 
     appliance.install(newer)
@@ -157,6 +158,28 @@ def test_meters_get_firmware_from_a_web_server(appliance):
         appliance.dcu("firmware", "start", "--config", CONFIG, *image, PLAIN, CIPHERED, "--watch", user="dcu")
 
     assert {meter["name"] for meter in appliance.ask("meters") if meter["firmware"] == "9.9"} == {PLAIN, CIPHERED}
+
+
+def test_the_web_ui_on_debians_libraries(appliance):
+    machine = appliance.machine
+    assert "no administrator" in appliance.dcu("doctor", check=False)
+    appliance.commission()
+    eventually(lambda: PLAIN in appliance.meters())
+    machine.systemctl("stop", DAEMON)
+    appliance.dcu("user", "add", "ola", input="correct horse battery\n")
+    machine.systemctl("start", DAEMON)
+    token = appliance.dcu("user", "tokens", "add", "ola", "test").strip()
+
+    visitor = (SOURCE / "tests/system/visitor.py").read_text()
+    seen = json.loads(
+        machine.run("python3", "-", f"{STATE}/web.pem", "ola", "correct horse battery", token, input=visitor).stdout
+    )
+
+    assert {"/account", "/settings/access", "/api/account", "/healthz"} <= seen.keys()
+    assert {path: status for path, status in seen.items() if status != 200} == {}
+    assert "it has an administrator" in appliance.dcu("doctor", check=False)
+    assert machine.run("stat", "--format=%U %a", f"{STATE}/web.pem").stdout == "dcu 600\n"
+    assert not [text for priority, text in appliance.journal() if priority <= 3]
 
 
 def test_tls_as_the_manual_sets_it_up(appliance):
