@@ -78,10 +78,10 @@ async def _run(options: argparse.Namespace) -> None:
 
             async def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
-                web_port = (await orders.ask(folder / "state", "web status"))["port"]
+                web = await orders.ask(folder / "state", "web status")
                 # So that a port chosen freely outlasts a restart.
-                config.write_text(_configuration(folder, port, web_port, plan, cabinet))
-                print(_welcome(options, substation, plan, port, f"http://{HOST}:{web_port}/  {user}"), flush=True)
+                config.write_text(_configuration(folder, port, web["port"], plan, cabinet))
+                print(_welcome(options, substation, plan, port, f"{demo_web.address(web)}  {user}"), flush=True)
 
             async with control.serving(folder / SOCKET, partial(carry_out, substation, cabinet)):
                 await supervise(config, folder / "dcu.pid", on_ready)

@@ -3,6 +3,7 @@
 import secrets
 import socket
 from pathlib import Path
+from typing import Any
 
 from dcu.cli.common import CommandError
 from dcu.cli.core import opened
@@ -32,6 +33,12 @@ def choose_port(wanted: int | None, dcsap_port: int) -> int:
             return 0
         raise CommandError(f"cannot listen on {HOST}:{port} for the web UI: {describe(error)}") from None
     return port
+
+
+def address(status: dict[str, Any]) -> str:
+    if not status["on"]:
+        return "switched off, until dcu host services web=1;"
+    return f"{status['problem']};" if status["problem"] else f"http://{HOST}:{status['port']}/"
 
 
 async def provide_user(settings: Settings, clock: Clock, path: Path) -> str:

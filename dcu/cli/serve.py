@@ -126,7 +126,9 @@ async def _check(options: argparse.Namespace) -> None:
     print(f"  keeps     {', '.join(f'{kind} {age // DAY} d' for kind, age in config.collection.retention.items())}")
     _show_appliance(config)
     if config.web:
-        print(f"  web       {config.web} (unused: this version has no web UI)")
+        files = config.web.certificate_and_key
+        by = "" if config.web.plain_http else f", with {files[0] if files else 'a certificate of its own'}"
+        print(f"  web       {config.web.url()}, for {', '.join(map(str, config.web.allow)) or 'nobody'}{by}")
 
 
 def _show_appliance(config: Settings) -> None:

@@ -26,9 +26,6 @@ class WebSettings:
     def url(self, address: Endpoint | None = None) -> str:
         return f"{'http' if self.plain_http else 'https'}://{address or self.listen}/"
 
-    def __str__(self) -> str:
-        return self.url()
-
 
 def web(table: Table, place: Callable[[str], Path], state_dir: Path) -> WebSettings | None:
     table.only("listen", "allow", "plain_http", "certificate", "key")

@@ -1,9 +1,12 @@
 import json
 import os
+import re
 import shlex
 import signal
 import socket
 import time
+import urllib.parse
+import urllib.request
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -20,6 +23,18 @@ def present(port, count):
         return sum(meter["present"] for meter in meters) == count and {m["name"]: m["device_id"] for m in meters}
 
     return eventually(listing)
+
+
+def logs_in(process):
+    """Gives the password that the demo has printed, once it has let us in."""
+    url, name, password = eventually(
+        lambda: re.search(r"(http://\S+) +user (\w+), password (\S+)\n", process.output)
+    ).groups()
+    form = urllib.parse.urlencode({"name": name, "password": password, "next": "/account"}).encode()
+    browser = urllib.request.build_opener(urllib.request.HTTPCookieProcessor(), urllib.request.ProxyHandler({}))
+    with browser.open(f"{url}login", form) as page:
+        assert b"administrator" in page.read()
+    return password
 
 
 def test_what_the_demo_suggests_works(tmp_path):
@@ -53,6 +68,7 @@ def test_the_demo_restarts_its_daemon_stops_cleanly_and_resumes(tmp_path):
         os.kill(pid, signal.SIGKILL)
         eventually(lambda: int(pid_file.read_text()) != pid and listens(port))
         assert present(port, 4) == ids
+        password = logs_in(process)
         assert run("get", "--port", port, "SAG2030000001", "relay").stdout == "false\n"
         assert run("lab", "--state", tmp_path, "power", "off", "LAB2030000002").returncode == 0
 
@@ -64,6 +80,7 @@ def test_the_demo_restarts_its_daemon_stops_cleanly_and_resumes(tmp_path):
         port = process.port_when_ready()
         assert present(port, 3) == ids
         assert run("get", "--port", port, "SAG2030000001", "relay").stdout == "false\n"
+        assert logs_in(process) == password
         process.kill()
         eventually(lambda: not listens(port))
 
