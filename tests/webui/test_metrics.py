@@ -26,13 +26,15 @@ async def test_metrics_follow_the_unit_and_name_no_meter(site):
     meters = site.build(2, days=2)
     hes = await site.start(collection="", extra=f"{WEB}[host]\ndevice_name = '{NAME}'")
     reader = await log_in(site, "reader")
+    await scrape(reader)
     await asyncio.sleep(60)
 
     before = await scrape(reader)
 
     assert [key[1] for key in before if key[0] == "info"] == [NAME]
     assert (before["modem_up",], before["line_nodes",], before["meters", "present"]) == (1, 2, 3)
-    assert before["profiles", "read"] >= 3 and before["storage_used_bytes",] > 0
+    assert before["yesterday_meters", "due"] == before["yesterday_meters", "read"] == 3
+    assert before["yesterday_rows", "present"] == 3 * 24 and before["storage_used_bytes",] > 0
     assert before["dcsap_open_sessions", "dcsap"] == 1
     assert any(count for key, count in before.items() if key[0] == "modem_events_total")
     assert not any(meter.name in str(before) for meter in meters)
@@ -43,6 +45,7 @@ async def test_metrics_follow_the_unit_and_name_no_meter(site):
 
     assert after.keys() == before.keys()
     assert (after["meters", "present"], after["meters", "absent"]) == (2, 1)
+    assert (before["meters_in_trouble", "gone"], after["meters_in_trouble", "gone"]) == (0, 1)
     assert after["dcsap_requests_total", "concentrator"] > before["dcsap_requests_total", "concentrator"]
     for headers in ({}, {"Authorization": "Bearer wrong"}):
         assert (await Client(site).send("GET", "/metrics", headers=headers)).status == 401

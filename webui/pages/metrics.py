@@ -1,6 +1,5 @@
 """Prometheus metrics. No label names a meter or an address, so the number of series does not grow with the network."""
 
-import asyncio
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -8,11 +7,10 @@ from typing import NamedTuple
 from dcu.firmware.status import Status
 from dcu.objects.numbers import StatusFlag
 from dcu.security.certificates import validity
+from webui.pages.meters.watch import watch_of
 from webui.pages.settings.modem import modem_counters
 from webui.parts import Parts
 from webui.routing import File, Request, Role, download
-
-_BETWEEN_PAUSES = 64
 
 _Labels = tuple[tuple[str, str], ...]
 
@@ -48,7 +46,7 @@ def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Met
 async def metrics(request: Request) -> File:
     """Prometheus metrics, in the text format: the unit, the line, meters, collection, DCSAP, updates and storage."""
     parts = request.parts
-    found = [*_unit(parts), *await _line(parts), *await _meters(parts), *_dcsap(parts), *_storage(parts)]
+    found = [*_unit(parts), *await _line(parts), *_meters(parts), *_dcsap(parts), *_storage(parts)]
     text = "".join(line for metric in found if metric.samples for line in metric.lines())
     return File(None, "text/plain; version=0.0.4; charset=utf-8", text.encode(errors="replace"))
 
@@ -88,31 +86,21 @@ async def _line(parts: Parts) -> list[Metric]:
     ]
 
 
-async def _meters(parts: Parts) -> list[Metric]:
-    states, updates, figures = Counter[str](), Counter[str](), Counter[str]()
-    for number, meter in enumerate(parts.registry.listed(), 1):
-        record = meter.record
-        states["absent" if not record.present else "silent" if record.unheard else "present"] += 1
-        if (update := parts.campaigns.record(meter)).update_id:
-            updates[update.status] += 1
-        for profile in parts.cache.of(record.device_id):
-            figures["failing" if profile.failed_runs else "read" if profile.read_at else "unread"] += 1
-        if number % _BETWEEN_PAUSES == 0:
-            await asyncio.sleep(0)
-    return [
-        _by("meters", "Listed meters.", "state", {one: states[one] for one in ("present", "silent", "absent")}),
-        _by(
-            "profiles",
-            "Collected profiles: read up to the present at least once, not yet, or failing.",
-            "state",
-            {one: figures[one] for one in ("read", "unread", "failing")},
-        ),
-        _one("collection_blocked", "Whether collection waits for the disk.", parts.retention.blocked),
-        _by(
-            "meter_updates", "Meters by their latest firmware update.", "status", {one: updates[one] for one in Status}
-        ),
-        _one("meter_updates_paused", "Whether meters' updates are paused.", parts.campaigns.paused.value),
-    ]
+def _meters(parts: Parts) -> Iterator[Metric]:
+    watch = watch_of(parts)
+    present = sum(meter.record.present for meter in watch.lines)
+    yield _by("meters", "Listed meters.", "state", {"present": present, "absent": len(watch.lines) - present})
+    troubles = {str(trouble): len(lines) for trouble, lines in watch.in_trouble.items()}
+    yield _by("meters_in_trouble", "As on the overview, at most 2 minutes old.", "trouble", troubles)
+    yield _one("collection_blocked", "Whether collection waits for the disk.", parts.retention.blocked)
+    day = watch.ledger.totals(watch.ledger.days()[-1])
+    if not watch.ledger.uncounted:  # or each start and each midnight would look like a loss
+        meters, rows = {"due": day.due, "read": day.read}, {"expected": day.expected, "present": day.present}
+        yield _by("yesterday_meters", "With a load profile for yesterday, and read for all of it.", "state", meters)
+        yield _by("yesterday_rows", "Of yesterday's load profiles.", "state", rows)
+    updates = Counter(one.status for one in map(parts.campaigns.record, watch.lines) if one.update_id)
+    yield _by("meter_updates", "Meters by their latest update.", "status", {one: updates[one] for one in Status})
+    yield _one("meter_updates_paused", "Whether meters' updates are paused.", parts.campaigns.paused.value)
 
 
 def _dcsap(parts: Parts) -> Iterator[Metric]:
