@@ -37,7 +37,9 @@ def test_a_task_is_made_by_keyboard_and_its_event_appears_by_itself(page):
 
     page.goto("/tasks")
     page.get_by_label("Name").focus()
-    page.keyboard.type("evening\tinstantaneous\tonce\n")
+    for text, key in (("evening", "Tab"), ("instantaneous", "Tab"), ("once", "Enter")):
+        page.keyboard.type(text)
+        page.keyboard.press(key)
     expect(page.locator("#message")).to_have_text("The task evening is created.")
     expect(watching.get_by_text("task 'evening' created")).to_be_visible()
 
@@ -47,10 +49,9 @@ def test_a_task_is_made_by_keyboard_and_its_event_appears_by_itself(page):
     expect(page.locator("#message")).to_have_text("The task evening is deleted.")
 
 
-def test_the_topology_fits_a_phone_and_leads_to_a_relay(page):
+def test_the_topology_fits_a_phone_and_its_names_can_be_read(page):
     page.set_viewport_size({"width": 375, "height": 700})
-    a_meter(page)
+    name = a_meter(page)
     assert page.locator("html").evaluate("html => html.scrollWidth") <= 375
-
-    page.locator(".tree a[href*='relay=']").first.click()
-    expect(page.get_by_role("navigation", name="The way from the modem")).to_be_visible()
+    label = page.locator(".tree text").filter(has_text=name).bounding_box()
+    assert label["height"] >= 11 and 0 < label["x"] < 375 - label["width"]
