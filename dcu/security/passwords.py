@@ -7,8 +7,8 @@ import secrets
 import unicodedata
 
 SHORTEST, LONGEST = 10, 128
-COST = 2**14, 8, 5
-"""scrypt's N, r and p. It takes 16 MiB, which a small board can spare; p makes up the time."""
+COST = 2**15, 8, 3
+"""scrypt's N, r and p. It takes 32 MiB: glibc gives back a block so large, and would keep a smaller one."""
 
 _MOST_MEMORY = 64 * 1024 * 1024
 

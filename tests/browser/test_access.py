@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import log_in, watched_page
+from tests.support.processes import run
 
 pytestmark = pytest.mark.system
 
@@ -78,6 +79,23 @@ def test_forms_work_without_javascript_on_a_phone(browser, demo):
         page.get_by_role("link", name="ola").click()
         page.get_by_role("button", name="Remove").click()
         expect(page.locator("#message")).to_have_text("ola is removed.")
+
+
+def test_a_live_part_keeps_the_focus_and_what_is_typed(page, demo):
+    def user(*arguments):
+        assert run("user", *arguments, "--config", demo.state / "dcu.toml", input=PASSWORD).returncode == 0
+
+    page.goto("/settings/access")
+    page.get_by_label("Name").fill("half typed")
+    mine = page.locator("#users").get_by_role("link", name=demo.user)
+    mine.focus()
+    user("add", "jan", "--role", "reader")
+    try:
+        expect(page.get_by_role("link", name="jan")).to_be_visible()
+        expect(mine).to_be_focused()
+        expect(page.get_by_label("Name")).to_have_value("half typed")
+    finally:
+        user("remove", "jan")
 
 
 def test_a_page_that_updates_itself_is_logged_out_when_idle(page, demo):

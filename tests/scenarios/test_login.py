@@ -15,14 +15,20 @@ async def test_zda04_the_login_event(site):
     async def new_events():
         nonlocal last
         new = await events(hes, after=last)
+        on_the_web = (await ola.api("/events", after=last))["events"]
+        assert [(one["seq"], one["status"], one["comment"]) for one in on_the_web] == [
+            (event.seq, event.status, event.comment.decode()) for event in new
+        ]
+        page = (await ola.get("/events")).words
+        assert all(one["meaning"] in page and one["comment"] in page for one in on_the_web)
         last = new[-1].seq
         assert {(event.device_id, event.reason) for event in new} == {(0, LOGIN)}
         return [(event.status, event.comment.decode()) for event in new]
 
     hes = await start_bare(site)
-    await (await log_in(site, name="ola")).post("/logout")
+    ola = await log_in(site, name="ola", stays=False)
+    await ola.post("/logout")
     last = (await events(hes))[-1].seq
-    ola = Client(site, "ola")
 
     assert "Log in" in (await ola.get("/login")).words
     assert (await ola.log_in("a wrong password")).problem == "The name or the password is wrong."

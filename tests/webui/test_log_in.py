@@ -233,6 +233,6 @@ async def test_hashes_are_slow_ones_made_one_at_a_time_beside_the_event_loop(sit
         await entered.wait()
         assert "Too many log-ins" in (await next(asyncio.as_completed(tries))).problem
         assert await is_in(admin)
-        assert calls == [80 * 2**20]
+        assert calls == [96 * 2**20]
         go_on.set()
         assert sorted(reply.status for reply in await asyncio.gather(*tries)) == [403, 403, 429]
