@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from dcu.firmware.meters.blocks import numbers
 from dcu.firmware.meters.floor import Floor
 from dcu.firmware.meters.seat import Group, Seat
-from dcu.firmware.meters.target import STAND_BACK, block_request
+from dcu.firmware.meters.target import STAND_BACK, block_request, close_association
 from dcu.firmware.status import UpdateFailed
 from dcu.meters import air_time
 from dcu.meters.broadcast import Broadcaster
@@ -106,12 +106,14 @@ class Broadcasts:
             self._floor.is_broadcasting = True
             for seat in self._audience(group):
                 seat.news.set()
+        for meter in self._floor.eavesdroppers():
+            await close_association(meter)
         line, ticket = self._broadcaster.links.line, Ticket(Priority.FIRMWARE_BROADCAST)
         await line.enter(ticket)
         try:
             seats = self._lacking(group, number)
             listening = [seat for seat in seats if seat.is_listening]
-            if self._awaits_newcomers(group, seats) or self._floor.would_alarm_others() or not listening:
+            if self._awaits_newcomers(group, seats) or self._floor.eavesdroppers() or not listening:
                 return False
             image, gap = listening[0].image, max(seat.meter.family.firmware.block_gap for seat in listening)
             assert image and group.seal

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 
 from dcu.firmware.meters.seat import Group, Seat, Way
+from dcu.meters.meter import Meter
 
 _UNICASTS_AT_ONCE = 4
 _KEEP_ALIVE_SHARE = 0.75
@@ -64,9 +65,9 @@ class Floor:
                 seat.record.exposed = True
                 seat.save()
 
-    def would_alarm_others(self) -> bool:
+    def eavesdroppers(self) -> list[Meter]:
         """While its association is open, a meter would hold a broadcast under other keys against us, or take it."""
-        return any(seat.is_listening for seat in self._strangers)
+        return [seat.meter for seat in self._strangers if seat.is_listening]
 
     def close(self) -> None:
         if self._review_due:

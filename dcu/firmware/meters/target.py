@@ -13,10 +13,12 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code, Item, Request, Result, Service, code_name
 from dcu.firmware.meters.blocks import Received
 from dcu.firmware.status import Status, UpdateFailed
+from dcu.meters.association import NAME_REQUEST
 from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
-from dcu.meters.meter import Meter, NotNow
+from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
 from dcu.meters.survey import version_text
+from dcu.security.credentials import Role
 
 STAND_BACK = 5.0
 """Seconds for which others may carry on with their own association, before ours displaces it."""
@@ -43,6 +45,12 @@ def transfer_object(meter: Meter) -> Obis:
 def block_request(obis: Obis, number: int, content: bytes) -> Request:
     argument = axdr.encode(structure(u32(number), octets(content)))
     return Request(Service.ACTION, 0, (Item(ClassId.IMAGE_TRANSFER, obis, ImageMethod.BLOCK, data=argument),))
+
+
+async def close_association(meter: Meter) -> None:
+    """A meter holds one at a time, so the public client's displaces it. Where that fails, it lapses by itself."""
+    with contextlib.suppress(NotNow, HandshakeFailed, Inaccessible, Deleted):
+        await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.FIRMWARE, patient=False)
 
 
 class Target:

@@ -57,6 +57,7 @@ async def test_meters_are_grouped_by_key(site, web):
         await campaign.secure(meter, 3, broadcast_key=meter is not meters[4])
 
     await campaign.order_all(web.image_url)
+    await until(campaign.broadcasts, within=60)  # sooner than the others' associations would lapse
     await campaign.assert_updated(web.files["fw.bin"])
 
     assert Counter(block.to for block in campaign.blocks()) == {EVERYONE: 120} | {meter.mac: 60 for meter in meters[4:]}
