@@ -172,10 +172,12 @@ def test_the_web_ui_on_debians_libraries(appliance):
 
     visitor = (SOURCE / "tests/system/visitor.py").read_text()
     seen = json.loads(
-        machine.run("python3", "-", f"{STATE}/web.pem", "ola", "correct horse battery", token, input=visitor).stdout
+        machine.run(
+            "python3", "-", f"{STATE}/web.pem", "ola", "correct horse battery", token, PLAIN, input=visitor
+        ).stdout
     )
 
-    assert {"/account", "/settings/access", "/api/account", "/healthz"} <= seen.keys()
+    assert {"/", f"/meters/{PLAIN}", "/settings/access", "/api/account", "/healthz"} <= seen.keys()
     assert {path: status for path, status in seen.items() if status != 200} == {}
     assert "it has an administrator" in appliance.dcu("doctor", check=False)
     assert machine.run("stat", "--format=%U %a", f"{STATE}/web.pem").stdout == "dcu 600\n"

@@ -1,4 +1,4 @@
-"""Uses the installed web UI with the standard library alone, and prints the status of all that it has asked for."""
+"""Uses the installed web UI as a browser and a script do, and prints the status of all that it has asked for."""
 
 import json
 import re
@@ -7,10 +7,14 @@ import sys
 import urllib.error
 import urllib.parse
 import urllib.request
+from pathlib import Path
 
+import jinja2
+
+import webui
 from webui.routing import Kind, routes
 
-certificate, name, password, token = sys.argv[1:]
+certificate, name, password, token, meter = sys.argv[1:]
 https = urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=certificate))
 opener = urllib.request.build_opener(https, urllib.request.HTTPCookieProcessor(), urllib.request.ProxyHandler({}))
 bearer, seen = {"Authorization": f"Bearer {token}"}, {}
@@ -31,10 +35,12 @@ fields = {"_csrf": re.search('name="_csrf" value="(.+?)"', page)[1], "idle_minut
 parts = "".join(f'--b\r\nContent-Disposition: form-data; name="{k}"\r\n\r\n{v}\r\n' for k, v in fields.items())
 page = ask("/settings/access/rules", f"{parts}--b--\r\n".encode(), {"Content-Type": "multipart/form-data; boundary=b"})
 assert 'value="30"' in page
-for route in routes():
-    if route.kind is Kind.VIEW and "{" not in route.path:
-        for path in re.findall('"(/static/.+?)"', ask(route.path)):
-            ask(path)
-    if route.api and "{" not in route.api and (route.kind is Kind.VIEW or route.api == route.path):
-        ask(route.api, headers=bearer)
+for route in (one for one in routes() if one.kind is Kind.VIEW or one.api == one.path):
+    if "{" not in (path := route.path.replace("{meter}", meter)):
+        for file in re.findall('"(/static/.+?)"', ask(path)):
+            ask(file)
+        if route.api:
+            ask(route.api.replace("{meter}", meter), headers=bearer)
+for template in Path(webui.__file__).parent.rglob("*.html"):  # those of the pages that were not reached, too
+    jinja2.Environment().parse(template.read_text(), str(template))
 print(json.dumps(seen))
