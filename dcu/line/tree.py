@@ -106,7 +106,8 @@ class Trees:
             now, listed = asyncio.get_running_loop().time(), self._registry.listed()
             basis = list(self._network.links.by_node), listed
             if basis != self._basis or now - self._built > _FRESH_FOR:
-                self._tree, self._built, self._basis = Tree(await self._survey(listed)), now, basis
+                self._tree = await asyncio.to_thread(Tree, await self._survey(listed))
+                self._built, self._basis = now, basis
             return self._tree
 
     async def _survey(self, listed: list[Meter]) -> list[tuple[Branch, str | None]]:
@@ -120,7 +121,6 @@ class Trees:
             is_missing = record.medium == self._network.medium and record.location not in found
             if is_missing and self._registry.last_at(record.location) is meter:
                 found[record.location] = self._gone(meter)
-        await asyncio.sleep(0)
         return list(found.values())
 
     def _gone(self, meter: Meter) -> tuple[Branch, str | None]:

@@ -6,6 +6,7 @@ import pytest
 
 from dcu.line.tree import Branch, Health, Tree
 from dcu.trace import pcap
+from dcu.trace.capture import Capture
 from tests.support.hes import CLOCK, DISCONNECT
 from tests.support.security import EHANDSHAKE
 from tests.support.web import WEB, log_in
@@ -120,6 +121,26 @@ async def test_keys_are_imported_and_nothing_of_the_file_comes_back(site, caplog
     story = await admin.get("/events")
     assert "web user administrator from 127.0.0.1: key list imported" in story.words
     assert KEY not in (refused.text + odd.text + story.text + caplog.text).upper()
+
+
+@pytest.mark.parametrize("plc", ["g3"])
+async def test_the_group_key_is_changed(site):
+    site.build(1, days=0)
+    await site.start(extra=WEB)
+    admin = await log_in(site)
+    assert "Being changed" in (await admin.post("/network/keys/group")).words
+    await asyncio.sleep(600)
+    assert "Keys were changed the G3 group key is changed" in (await admin.get("/events")).words
+
+
+async def test_a_capture_keeps_only_the_latest_messages():
+    capture = Capture(60, 0)
+    for number in range(5000):
+        capture.add(number, 10)
+    assert (capture.records[0], capture.dropped) == (904, 904)
+    for number in range(50):
+        capture.add(number, 60_000)
+    assert list(capture.records) == list(range(16, 50))
 
 
 async def test_a_trace_runs_unwatched_is_masked_and_ends(site):

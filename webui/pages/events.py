@@ -32,11 +32,9 @@ def _filter(request: Request) -> Filter:
     )
     if not (name := request.text("meter", "", longest=200)):
         return wanted
-    raw = name.encode().upper()
-    for meter in request.parts.registry.listed():
-        record = meter.record
-        if record.name.upper() == raw or (name.isdigit() and str(record.device_id) == name):
-            return wanted._replace(device_id=record.device_id, name=record.name)
+    registry = request.parts.registry
+    if meter := (registry.get(int(name)) if name.isdecimal() else None) or registry.named(name):
+        return wanted._replace(device_id=meter.record.device_id, name=meter.record.name)
     raise BadInput(f"No meter on the list has the name or id {name}. To search the comments, use the text.", "meter")
 
 

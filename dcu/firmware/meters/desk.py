@@ -1,4 +1,4 @@
-"""The orders that `dcu firmware` and the web UI give. Each raises Declined, and then nothing has changed."""
+"""The orders that `dcu firmware` and the web UI give. Each may raise Declined."""
 
 import asyncio
 import base64
@@ -21,6 +21,7 @@ from dcu.meters.registry import Registry
 
 _LONGEST_FILE_NAME = 128
 _LONGEST_NAME = 64
+_ABORTS_AT_ONCE = 32
 _U32_MAX = 2**32 - 1
 
 
@@ -96,10 +97,16 @@ class Desk:
         return [meter.record.device_id for meter in meters]
 
     async def abort(self, meters: Sequence[Meter], who: str) -> dict[str, Any]:
-        with _declining():
-            aborted = await self._campaigns.abort(meters, who)
-        running = [str(meter) for meter in meters if self._campaigns.record(meter).status.is_running]
-        return {"aborted": len(aborted), "too_late": running}
+        """Some at a time, so that head-ends are answered meanwhile. They all stop, even if that cannot be stored."""
+        aborted, failure, running = 0, None, self._running(meters)
+        for first in range(0, max(len(running), 1), _ABORTS_AT_ONCE):
+            try:
+                aborted += len(await self._campaigns.abort(running[first : first + _ABORTS_AT_ONCE], who))
+            except Busy as error:
+                failure = error
+        if failure:
+            raise Declined(str(failure))
+        return {"aborted": aborted, "too_late": list(map(str, self._running(running)))}
 
     async def pause(self, paused: bool, who: str) -> None:
         _require_stored(await self._campaigns.set_paused(paused, who))
@@ -143,3 +150,6 @@ class Desk:
             "source": source_of(record),
             "note": record.note,
         }
+
+    def _running(self, meters: Sequence[Meter]) -> list[Meter]:
+        return [meter for meter in meters if self._campaigns.record(meter).status.is_running]
