@@ -32,6 +32,7 @@ _ADMITTED_AT_ONCE = 4
 _SURVEY_PATIENCE = 2.0
 _MOST_REPORTS = 4
 _FIRST_RETRY, _LONGEST_RETRY = 5.0, 900.0
+_LOOKS, _BETWEEN_LOOKS = 20, 0.25
 _SAVE_INTERVAL = 6 * 3600.0
 
 
@@ -64,6 +65,7 @@ class Fleet:
         self._refused: set[str] = set()
         self.on_reachable: list[Callable[[Meter], None]] = []
         self._reported: dict[str, set[str]] = {}
+        self._wanted: dict[str, asyncio.Event] = {}
         self._hung_up: set[str] = set()
         self._admissions = {medium: asyncio.Semaphore(_ADMITTED_AT_ONCE) for medium in Medium}
 
@@ -118,6 +120,19 @@ class Fleet:
             record = meter.record
             if record.medium == medium and location in (None, record.location) and record.location not in undecided:
                 self._end_grace(meter)
+
+    async def pause(self, location: str, seconds: float) -> None:
+        wanted = self._wanted[location] = asyncio.Event()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await wanted.wait()
+
+    async def look_for(self, meter: Meter) -> None:
+        """Tries a wired meter that has no link at once, and waits a little. One on the power line joins by itself."""
+        if not meter.link and (wanted := self._wanted.get(meter.record.location)):
+            wanted.set()
+            for _ in range(_LOOKS):
+                await asyncio.sleep(0 if meter.link else _BETWEEN_LOOKS)
 
     def delete(self, meter: Meter) -> None:
         """A meter that is still connected stays off the list until it next joins."""

@@ -171,5 +171,5 @@ async def _keep_meter(settings: WiredSettings, bus: Bus, watcher: LinkWatcher, t
         elif delay == 4 * _FIRST_DELAY:
             advice = "check its address, the speed, and that A and B are not swapped"
             log.warning("no meter answers at %s; %s", settings.location, advice)
-        await asyncio.sleep(delay)
+        await watcher.pause(settings.location, delay)
         delay = min(2 * delay, _LONGEST_DELAY)

@@ -73,5 +73,8 @@ class LinkWatcher(Protocol):
     def link_down(self, link: Link, *, device_gone: bool) -> None:
         """Unless the device is known to be gone, it may be back on a new link in a moment."""
 
+    async def pause(self, location: str, seconds: float) -> None:
+        """Before the next try to reach a wired meter. It ends early if somebody wants that meter now."""
+
     def settled(self, medium: Medium, location: str | None = None) -> None:
         """Every device that is there has a link now: on the whole medium, or at one location."""

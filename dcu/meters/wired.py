@@ -80,7 +80,7 @@ async def keep_connected(settings: WiredSettings, watcher: LinkWatcher, tracer: 
         if problem and problem != reported:
             log.warning("wired meter at %s: %s; trying again until it answers", settings.port, problem)
         reported = problem
-        await asyncio.sleep(delay)
+        await watcher.pause(settings.location, delay)
         delay = min(2 * delay, _LONGEST_DELAY)
 
 

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import itertools
 import logging
-import re
 import sqlite3
 import statistics
 import tempfile
@@ -42,11 +41,12 @@ from tests.support.web import PASSWORD
 from webui.routing import Kind, routes
 
 FEW, MANY = 200, 2000
-STARTS, REPEATS, KINDS = 2, 5, 20
+STARTS, REPEATS, KINDS = 3, 9, 20
 VARIANTS = [
     *("/meters?sort=-name&page=3", "/meters?sort=rows&show=well&q=20", "/meters/{meter}?days=31"),
-    *("/meters/{meter}/rows.csv?from=2020-01-01", "/balance?day={yesterday}", "/api/meters", "/metrics"),
+    *("/meters/{meter}/rows.csv?from=2020-01-01", "/balance?day={day}", "/api/meters", "/metrics"),
 ]
+TASK = '[[tasks]]\nname = "bench"\nwhat = "load"\nevery = "once"\nstart = 2199-01-01T00:00:00'
 ENERGIES = registers("1.8.0", "2.8.0", "3.8.0", "4.8.0", "1.8.1", "1.8.2")
 SCALERS = [ScalerUnit.of(unit) for unit in ("Wh", "Wh", "varh", "varh", "Wh", "Wh")]
 
@@ -119,93 +119,103 @@ async def daemon(config, lab):
     assert "Traceback" not in process.output, process.output[-4000:]
 
 
-async def timed(web, hes, path):
-    """Seconds for the page, and for the slowest of the DCSAP requests that go on meanwhile."""
-
-    async def get():
-        began = time.perf_counter()
-        async with web.get(path, allow_redirects=False) as response:
-            await response.read()
-        return time.perf_counter() - began if response.status == 200 else None
-
-    page, slowest = asyncio.create_task(get()), 0
-    while not page.done():
-        slowest = max(slowest, await round_trip(hes))
-    return page.result(), slowest
-
-
-async def round_trip(hes):
-    await asyncio.sleep(0.001)
-    began = time.perf_counter()
-    await hes.read(0, STATUS)
-    hes.received.clear()
-    return time.perf_counter() - began
-
-
 def paths(meter):
-    views = [route.path for route in routes() if route.kind is Kind.VIEW and route.role]
-    yesterday = time.strftime("%Y-%m-%d", time.gmtime(time.time() - 2 * DAY))
-    every = {
-        path: path.replace("{meter}", meter).replace("{yesterday}", yesterday) for path in sorted(views) + VARIANTS
-    }
-    return {name: path for name, path in every.items() if not re.search("{.*}", path)}
+    views = sorted(route.path for route in routes() if route.kind is Kind.VIEW and route.role)
+    day = time.strftime("%Y-%m-%d", time.gmtime(time.time() - 2 * DAY))
+    return {path: path.format(meter=meter, day=day, name="bench") for path in views + VARIANTS}
 
 
-async def run(meters):
-    """For "first" and "later", and each page: its best time, and the best of its longest DCSAP replies."""
-    found, port = {"first": defaultdict(list), "later": defaultdict(list)}, free_port()
-    with tempfile.TemporaryDirectory() as folder:
-        lab = Substation(Path(folder), Plan(meters, int(time.time())), INSTANT, Clock())
-        await lab.start()
-        config = Path(folder) / "dcu.toml"
+class Unit:
+    """A substation with its daemon, a head-end and a browser."""
+
+    def __init__(self, folder, meters):
+        self.lab = Substation(folder, Plan(meters, int(time.time())), INSTANT, Clock())
+        self.config, self.port = folder / "dcu.toml", free_port()
+        self.pages = paths(self.lab.households[3].name)
+        self.tries = defaultdict(list)
+        self.token = self.hes = self.web = None
+
+    async def install(self, stack):
+        await self.lab.start()
+        stack.push_async_callback(self.lab.stop)
         parts = {"zone": WARSAW, "modem": 'kind = "prime"\nport = "modem"', "collection": "default_tasks = false"}
-        parts["wired"] = f'[[wired]]\nurl = "tcp://127.0.0.1:{lab.balancing_port.number}"'
-        parts["extra"] = f'[web]\nlisten = "127.0.0.1:{port}"\nplain_http = true'
-        config.write_text(CONFIGURATION.format(dcsap="", clock="", **parts))
-        async with daemon(config, lab):
+        parts["wired"] = f'[[wired]]\nurl = "tcp://127.0.0.1:{self.lab.balancing_port.number}"'
+        parts["extra"] = f'[web]\nlisten = "127.0.0.1:{self.port}"\nplain_http = true\n{TASK}'
+        self.config.write_text(CONFIGURATION.format(dcsap="", clock="", **parts))
+        async with daemon(self.config, self.lab):
             pass
-        headers, pages = {"Authorization": f"Bearer {await fill(config)}"}, paths(lab.households[3].name)
-        for start in range(1, STARTS + 1):
-            jar = aiohttp.CookieJar(unsafe=True)
-            web = aiohttp.ClientSession(f"http://127.0.0.1:{port}", headers=headers, cookie_jar=jar)
-            async with daemon(config, lab) as hes, web:
-                await web.post("/login", data={"name": "bench", "password": PASSWORD}, allow_redirects=False)
-                began = time.perf_counter()
-                for name, path in pages.items():
-                    found["first"][name].append(await timed(web, hes, path))
-                if start == STARTS:
-                    counting = [await round_trip(hes) for _ in range(50)]
-                    await until(lambda web=web: is_counted(web), 900, step=1)
-                    counted_in = time.perf_counter() - began
-                    idle = [await round_trip(hes) for _ in range(50)]
-                    for _, (name, path) in itertools.product(range(REPEATS), pages.items()):
-                        found["later"][name].append(await timed(web, hes, path))
-        await lab.stop()
-    best = {
-        when: {name: tuple(map(min, zip(*tries, strict=True))) for name, tries in each.items() if tries[0][0]}
-        for when, each in found.items()
-    }
-    assert all(name in best["later"] for name in pages if name != "/metrics"), pages.keys() - best["later"].keys()
-    return best, statistics.median(idle), statistics.median(counting), counted_in
+        self.token = await fill(self.config)
 
+    async def start(self, stack):
+        self.hes = await stack.enter_async_context(daemon(self.config, self.lab))
+        options = {"headers": {"Authorization": f"Bearer {self.token}"}, "cookie_jar": aiohttp.CookieJar(unsafe=True)}
+        self.web = await stack.enter_async_context(aiohttp.ClientSession(f"http://127.0.0.1:{self.port}", **options))
+        await self.web.post("/login", data={"name": "bench", "password": PASSWORD}, allow_redirects=False)
 
-async def is_counted(web):
-    async with web.get("/api/overview") as response:
-        return not (await response.json())["meters"]["uncounted"]
+    async def get(self, path):
+        began = time.perf_counter()
+        async with self.web.get(path, allow_redirects=False) as response:
+            await response.read()
+        assert response.status == 200, path
+        return time.perf_counter() - began
+
+    async def round_trip(self):
+        await asyncio.sleep(0.001)
+        began = time.perf_counter()
+        await self.hes.read(0, STATUS)
+        self.hes.received.clear()
+        return time.perf_counter() - began
+
+    async def usual_round_trip(self):
+        return statistics.median([await self.round_trip() for _ in range(200)])
+
+    async def time(self, when, name):
+        """Notes the page's time, and that of the slowest of the DCSAP requests that go on meanwhile."""
+        page, slowest = asyncio.create_task(self.get(self.pages[name])), 0
+        while not page.done():
+            slowest = max(slowest, await self.round_trip())
+        self.tries[when, name].append((page.result(), slowest))
+
+    def best(self, when):
+        return {name: tuple(map(min, zip(*self.tries[when, name], strict=True))) for name in self.pages}
+
+    async def is_counted(self):
+        async with self.web.get("/api/overview") as response:
+            return not (await response.json())["meters"]["uncounted"]
 
 
 def ratio(what, many, few, **target):
     return Figure(what, many / few, f"{1000 * many:.1f} to {1000 * few:.1f} ms", **target)
 
 
+async def run():
+    """The two units are asked in turns, so that whatever else the machine does falls on both."""
+    async with contextlib.AsyncExitStack() as stack:
+        units = few, many = [Unit(Path(stack.enter_context(tempfile.TemporaryDirectory())), n) for n in (FEW, MANY)]
+        for unit in units:
+            await unit.install(stack)
+        for start in range(1, STARTS + 1):
+            async with contextlib.AsyncExitStack() as running:
+                await asyncio.gather(*(unit.start(running) for unit in units))
+                began = time.perf_counter()
+                for name, unit in itertools.product(few.pages, units):
+                    await unit.time("first", name)
+                if start == STARTS:
+                    counting = await many.usual_round_trip()
+                    await until(many.is_counted, 900, step=1)
+                    counted_in, idle = time.perf_counter() - began, await many.usual_round_trip()
+                    for _, name, unit in itertools.product(range(REPEATS), few.pages, units):
+                        await unit.time("later", name)
+    figures = []
+    for when in ("first", "later"):
+        large, small = many.best(when), few.best(when)
+        figures += [ratio(f"{name}, {when}", large[name][0], small[name][0], at_most=3) for name in large]
+        wait, name = max((wait, name) for name, (_, wait) in large.items())
+        what = f"the slowest DCSAP reply during a {when} request ({name})"
+        figures.append(ratio(what, wait, max(wait for _, wait in small.values()), at_most=3))
+    return [*figures, ratio(f"a DCSAP reply in the {counted_in:.0f} s of counting days, to one after", counting, idle)]
+
+
 def measure():
     logging.disable(logging.WARNING)
-    few, *_ = asyncio.run(run(FEW))
-    many, idle, counting, counted_in = asyncio.run(run(MANY))
-    for when, pages in many.items():
-        for name, (seconds, _) in pages.items():
-            yield ratio(f"{name}, {when}", seconds, few[when][name][0], at_most=3)
-    for when, pages in many.items():
-        worst, usual = max(pages, key=lambda name: pages[name][1]), max(wait for _, wait in few[when].values())
-        yield ratio(f"the slowest DCSAP reply during a {when} request ({worst})", pages[worst][1], usual, at_most=3)
-    yield ratio(f"a DCSAP reply in the {counted_in:.0f} s of counting the days, to one after", counting, idle)
+    return asyncio.run(run())

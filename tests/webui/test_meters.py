@@ -4,6 +4,7 @@ import asyncio
 import csv
 import io
 import re
+from types import SimpleNamespace
 
 import pytest
 
@@ -115,6 +116,18 @@ async def test_read_now_is_bounded_and_does_not_wait_for_a_back_off(site):
     await until(lambda: site.daemon.web.parts.cache.first_of(ours, "load").read_at > site.clock.now() - 60, 60)
 
 
+async def test_read_now_tries_a_wired_meter_at_once(site):
+    site.build(0, days=0)
+    web, meter = await started(site), site.lab.balancing
+    await site.lab.set_power(meter, False)
+    await asyncio.sleep(600)
+    assert "its cable" in (await problems(web, meter))["gone"]["check"]
+    assert "not connected" in (await web.post(f"/meters/{meter.name}/read")).problem
+
+    await site.lab.set_power(meter, True)
+    assert (await web.post(f"/meters/{meter.name}/read")).message == "The meter answers."
+
+
 async def test_the_relay_needs_confirming_and_is_recorded_as_through_dcsap(site):
     [meter] = site.build(1, days=0)
     web, path = await started(site), f"/meters/{meter.name}/relay"
@@ -203,3 +216,26 @@ async def test_events_have_meanings_and_what_a_meter_sends_stays_text(site):
     assert {line[0] for line in lines} == {f"'{name}"}
     energy = [int(line[head.index("1.8.0 [Wh]")]) for line in lines]
     assert energy == [row[2] for row in own_rows(meter.instrument.profiles[0])]
+
+
+async def test_the_units_covers_storage_and_certificates(site, monkeypatch):
+    await site.start_daemon(modem='kind = "none"', wired="", extra=WEB)
+    web, parts = await log_in(site, "reader"), site.daemon.web.parts
+    await (await site.connect()).meters()
+    assert [problem["kind"] for problem in (await web.api("/overview"))["problems"]] == ["no_meters"]
+
+    for name, active, problem in [("top", True, None), ("power_fail", True, None), ("side", False, "no such device")]:
+        parts.host.inputs[name] = SimpleNamespace(active=active, problem=problem)
+    ends = {"certificate": site.clock.now() + 10 * DAY, "revocation list of CA": site.clock.now() - 1}
+    object.__setattr__(parts, "trust", SimpleNamespace(trust=SimpleNamespace(ends=ends)))
+    monkeypatch.setattr(parts.database, "free_bytes", lambda: 2**20)
+    await until(lambda: parts.retention.blocked, 1000, step=100)
+    assert [problem["what"] for problem in (await web.api("/overview"))["problems"]] == [
+        "The unit's power is failing.",
+        "Collection has stopped, since the disk has only 1\u00a0MiB free.",
+        "The DCSAP revocation list of CA is out of date.",
+        "The top cover is open.",
+        "The input \u201cside\u201d cannot be read: no such device.",
+        "The DCSAP certificate ends in 10 days.",
+        "No meter has been found yet.",
+    ]

@@ -16,6 +16,7 @@ from webui.parts import Parts
 from webui.routing import Data, Request, Role, view
 
 _NAMED = 5
+_CERTIFICATES = "/settings/certificates"
 _CERTIFICATE_WARNING = 30 * DAY
 
 
@@ -54,17 +55,17 @@ def _certificates(parts: Parts) -> Iterator[Data]:
     web, ends = parts.certificate, {f"DCSAP {n}": e for n, e in parts.trust.trust.ends.items()} if parts.trust else {}
     if web and web.problem:
         what = sentence(f"The configured web certificate is not in use: {web.problem}")
-        yield _problem("certificate", "warn", what, "Put a matching certificate and key there.", "/settings")
+        yield _problem("certificate", "warn", what, "Put a matching certificate and key there.", _CERTIFICATES)
     if web and web.certificate and not web.is_own:
         ends["web certificate"] = moment(web.certificate, "not_valid_after")
     for name, end in ends.items():
         left = math.inf if end is None else end - parts.clock.now()
         if left <= 0:
             check = "Renew it. If the unit's date is wrong, put that right first."
-            yield _problem("certificate", "bad", f"The {name} is out of date.", check, "/settings")
+            yield _problem("certificate", "bad", f"The {name} is out of date.", check, _CERTIFICATES)
         elif left < _CERTIFICATE_WARNING and name.endswith("certificate"):
             what = f"The {name} ends in {plural(math.ceil(left / DAY), 'day')}."
-            yield _problem("certificate", "warn", what, "Renew it before then.", "/settings")
+            yield _problem("certificate", "warn", what, "Renew it before then.", _CERTIFICATES)
 
 
 def _head_end(parts: Parts) -> Data:
@@ -87,13 +88,15 @@ def _unit(parts: Parts, flags: set[StatusFlag], head_end: Data) -> Iterator[Data
     yield from _storage(parts, flags)
     if StatusFlag.TIME_NOT_VALID in flags and parts.settings.clock.trust != "never":
         what = "The unit's time is not synchronised, so it corrects no meter's clock."
-        yield _problem("time", "warn", what, "Check the NTP servers, and that the uplink reaches them.", "/settings")
+        yield _problem(
+            "time", "warn", what, "Check the NTP servers, and that the uplink reaches them.", "/settings/time"
+        )
     yield from _certificates(parts)
     silence = parts.clock.now() - (head_end["last_contact"] or -math.inf)
     if not head_end["sessions"] and silence > DAY:
         since = f"for {duration(silence // 3600 * 3600)}" if head_end["last_contact"] else "since the unit started"
         check = "Check the uplink, that DCSAP is switched on, and that the head-end's address is allowed."
-        yield _problem("head_end", "warn", f"No head-end has been in touch {since}.", check, "/settings")
+        yield _problem("head_end", "warn", f"No head-end has been in touch {since}.", check, "/settings/head-ends")
 
 
 def _meters(parts: Parts, watch: Watch, flags: set[StatusFlag]) -> Iterator[Data]:
@@ -131,7 +134,8 @@ async def overview(request: Request) -> Data:
     return {
         "problems": sorted(problems, key=lambda problem: problem["tone"] != "bad"),
         "status_flags": sorted(str(flag.name).lower() for flag in flags),
-        "unit": parts.host.identity._asdict() | {"version": parts.version},
+        "unit": parts.host.identity._asdict()
+        | {"version": parts.version, "uptime_s": int(parts.host.restarter.uptime)},
         "modem": network
         and {"kind": str(network.medium), "up": network.links.is_up, "nodes": len(network.links.by_node)},
         "time": {

@@ -85,6 +85,7 @@ async def read(request: Request) -> Done:
     `obis`, `name`, `value` and `unit`. A password or key that the meter has refused is not tried again by this.
     """
     parts, meter, watch = request.parts, meter_of(request), watch_of(request.parts)
+    await parts.fleet.look_for(meter)
     try:
         found = await spot.read_now(meter, parts.collector)
     except NoAnswer as error:
@@ -116,6 +117,7 @@ async def relay(request: Request) -> Done:
     if not request.flag("confirm"):
         raise BadInput("The relay is switched only if \u201cconfirm\u201d is true.", "confirm")
     watch_of(request.parts).readings.pop(meter, None)
+    await request.parts.fleet.look_for(meter)
     try:
         state = await switch_relay(meter, connect, request.parts.events, request.who)
     except NoAnswer as error:

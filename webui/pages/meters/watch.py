@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
@@ -144,7 +145,7 @@ def watch_of(parts: Parts) -> Watch:
 def meter_of(request: Request) -> Meter:
     """The path has its device id, or its name."""
     text, registry = request.path["meter"], request.parts.registry
-    by_id = registry.get(int(text)) if text.isascii() and text.isdigit() and len(text) <= 10 else None
+    by_id = registry.get(int(text)) if re.fullmatch("[1-9][0-9]{0,9}", text) else None
     if meter := by_id or registry.named(text):
         return meter
     raise NotFound("No such meter is on the list.")
