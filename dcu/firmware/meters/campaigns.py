@@ -133,6 +133,7 @@ class Campaigns:
         if not await self._database.flush():
             for meter in (meter for meter in meters if ordered[meter].status.is_running):
                 self._stop(meter, Status.FAILED, "the order could not be stored")
+            self.tidy()
             raise Busy("the order cannot be stored")
         return [record.update_id for record in ordered.values()]
 
@@ -141,6 +142,7 @@ class Campaigns:
         ended = [meter for meter in meters if meter in self._updates and self._updates[meter][0].can_be_aborted]
         for meter in ended:
             self._stop(meter, Status.ABORTED, f"aborted by {who}")
+        self.tidy()
         if not await self._database.flush():
             raise Busy("the updates have stopped, but that cannot be stored")
         return ended
@@ -247,6 +249,7 @@ class Campaigns:
             status, note = Status.FAILED, "an internal error; the log shows it"
         self._end(meter, status, note)
         self._apply_rules(meter)
+        self.tidy()
 
     def _stop(self, meter: Meter, status: Status, note: str) -> None:
         self._updates[meter][1].cancel()
@@ -257,7 +260,6 @@ class Campaigns:
         self._floor.remove(update.seat)
         self._close(meter, status, note)
         self._registry.note_change(meter)
-        self.tidy()
         if status is not Status.SUCCESS:
             self._withdrawals[meter] = self._tasks.spawn(update.withdraw())
 
