@@ -2,7 +2,9 @@
 
 import logging
 import ssl
+from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from cryptography import x509
@@ -13,6 +15,7 @@ from dcu.config.web import WebSettings
 from dcu.files import write_whole
 from dcu.security import certificates
 from dcu.security.certificates import CertificateError
+from dcu.security.installed import WEB_OWN, Keeping, OwnCertificate
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +24,7 @@ _VALID = datetime(2000, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, 23, 59, 59, tz
 
 
 class WebCertificate:
-    def __init__(self, settings: WebSettings, unit: str) -> None:
+    def __init__(self, settings: WebSettings, unit: str, keeping: Keeping) -> None:
         self._settings = settings
         self._unit = unit
         self._loaded: tuple[object, ssl.SSLContext] | None = None
@@ -31,11 +34,14 @@ class WebCertificate:
         """Whether the unit has made it."""
         self.problem = ""
         """Why the configured one is not in use."""
+        files = settings.certificate_and_key or (settings.own_certificate, settings.own_certificate)
+        self.installed = OwnCertificate(WEB_OWN, *files, keeping)
+        self.installed.on_change = self._start_afresh
 
     @property
     def fingerprint(self) -> str:
         """SHA-256, as browsers show it."""
-        return self.certificate.fingerprint(hashes.SHA256()).hex(":").upper() if self.certificate else ""
+        return certificates.fingerprint(self.certificate) if self.certificate else ""
 
     def context(self) -> ssl.SSLContext:
         """Follows the files. A bad pair leaves the last good one in use, or else the unit's own. Raises OSError."""
@@ -44,9 +50,9 @@ class WebCertificate:
         if self._loaded and self._loaded[0] == stamp:
             return self._loaded[1]
         context, self.problem = None, ""
-        if files:
+        if files or self.installed.is_installed:
             try:
-                context, self.is_own = self._load(*files), False
+                context, self.is_own = self._load(self.installed.present), False
             except CertificateError as error:
                 self.problem = str(error)
                 log.warning("web.certificate is not used: %s", error)
@@ -54,32 +60,28 @@ class WebCertificate:
         log.info("the web certificate has the SHA-256 fingerprint %s", self.fingerprint)
         return self._loaded[1]
 
+    def _start_afresh(self) -> None:
+        self._loaded, self.is_own = None, True
+        self.context()
+
     def _own(self) -> ssl.SSLContext:
         """Key and certificate share a file, so that no power cut can part them."""
         path = self._settings.own_certificate
+        present = partial(certificates.present, certificate=path, key=path)
         try:
-            return self._load(path, path)
+            return self._load(present)
         except CertificateError as error:
             if path.exists():
                 log.warning("making a new web certificate: %s", error)
         write_whole(path, _self_signed(self._unit, self._settings.listen.host), private=True)
-        return self._load(path, path)
+        return self._load(present)
 
-    def _load(self, certificate: Path, key: Path) -> ssl.SSLContext:
-        first = certificates.read_certificates(certificate)[0]
+    def _load(self, present: Callable[[ssl.SSLContext], list[x509.Certificate]]) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.minimum_version = ssl.TLSVersion.TLSv1_2
         context.set_ciphers("ECDHE+AESGCM:ECDHE+CHACHA20")
         context.options |= ssl.OP_NO_RENEGOTIATION
-        try:
-            context.load_cert_chain(certificate, key, password="")
-        except ssl.SSLError:
-            raise CertificateError(
-                f"{key}: this is not the key of {certificate}, in PEM without a passphrase"
-            ) from None
-        except OSError as error:
-            raise CertificateError(f"{key}: cannot read it: {error.strerror}") from None
-        self.certificate = first
+        self.certificate = present(context)[0]
         return context
 
 

@@ -1,50 +1,85 @@
 """Certificates, and the keys that updates are signed with."""
 
+import contextlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
+from cryptography import x509
+
 from dcu.config.host import Mode
 from dcu.config.values import DAY
 from dcu.doctor.findings import Finding, Level, Patient, ok, problem, quoted, warning
+from dcu.doctor.storage import is_at_rest
 from dcu.host.system import Refused
 from dcu.host.update import intake, signing
-from dcu.security.certificates import CertificateError, common_name, moment, read_certificates
+from dcu.security.certificates import (
+    CertificateError,
+    common_name,
+    moment,
+    parse_certificates,
+    parse_revocations,
+    read_certificates,
+)
+from dcu.security.installed import DCSAP_CAS, DCSAP_LISTS, DCSAP_OWN, WEB_OWN, read_installed
 from dcu.security.tls import Trust
+from dcu.store.database import FILE_NAME, StoreError, reading
 
 _WARNING = 30 * DAY
 
 
 def certificates(patient: Patient) -> Iterator[Finding]:
     settings, now = patient.settings, patient.clock.now()
-    files = [settings.update.ca, settings.firmware.ca]
+    files, installed = [settings.update.ca, settings.firmware.ca], _installed(patient)
     if tls := settings.dcsap.tls:
         try:
-            ends = Trust(tls).ends
+            lists = Trust(tls).lists
         except CertificateError as error:
             yield problem(str(error), "put a certificate, its key and the CA in place; see dcu tls request --help")
         else:
-            files[:0] = tls.certificate, tls.ca
-            for what, end in ends.items():
-                if what != "certificate" and end is not None and end < now:
-                    yield warning(f"the {what} is out of date since {_day(end)}", f"put a newer one in {tls.crl}")
-    if settings.web and settings.web.certificate_and_key:
+            files[:0] = (
+                path for name, path in ((DCSAP_OWN, tls.certificate), (DCSAP_CAS, tls.ca)) if name not in installed
+            )
+            pem = installed.get(DCSAP_LISTS)
+            for each in parse_revocations(pem, DCSAP_LISTS) if pem else lists:
+                if (end := moment(each, "next_update")) is not None and end < now:
+                    what = f"the revocation list of {common_name(each.issuer)} is out of date since {_day(end)}"
+                    yield warning(what, "install a newer one in the web UI" if pem else f"put a newer one in {tls.crl}")
+    if settings.web and settings.web.certificate_and_key and WEB_OWN not in installed:
         files.append(settings.web.certificate_and_key[0])
+    for name in (name for name in installed if name != DCSAP_LISTS):
+        chain = parse_certificates(installed[name], name)
+        yield from _validity(chain, f"the installed {name}", now, is_ours=name != DCSAP_CAS)
     for path in dict.fromkeys(filter(None, files)):
         try:
-            yield from _validity(path, now, is_ours=tls is not None and path == tls.certificate)
+            yield from _validity(
+                read_certificates(path), path, now, is_ours=tls is not None and path == tls.certificate
+            )
         except (CertificateError, ValueError) as error:
             yield problem(str(error), f"put a whole certificate in {path}")
 
 
-def _validity(path: Path, now: float, *, is_ours: bool) -> Iterator[Finding]:
+def _installed(patient: Patient) -> dict[str, bytes]:
+    """What outranks the files. The check of the database says why that cannot be read."""
+    settings, files = patient.settings, dict[str, list[Path]]()
+    if tls := settings.dcsap.tls:
+        files = {DCSAP_OWN: [tls.certificate, tls.key], DCSAP_CAS: [tls.ca], DCSAP_LISTS: [tls.crl] if tls.crl else []}
+    if (web := settings.web) and not web.plain_http:
+        files[WEB_OWN] = list(web.certificate_and_key or [web.own_certificate] * 2)
+    path = settings.state_dir / FILE_NAME
+    with contextlib.suppress(StoreError), patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
+        return {name: pem for name in files if (pem := read_installed(reader, name, files[name]))}
+    return {}
+
+
+def _validity(chain: list[x509.Certificate], source: object, now: float, *, is_ours: bool) -> Iterator[Finding]:
     """Our own chain lasts as long as its first to end, and a list of CAs is of some use until its last does."""
     spans = [
         (moment(each, "not_valid_after") or 0, moment(each, "not_valid_before") or 0, common_name(each.subject))
-        for each in read_certificates(path)
+        for each in chain
     ]
     end, start, name = min(spans) if is_ours else max(spans)
-    what = f"{name!a} in {path}"
+    what = f"{name!a} in {source}"
     if now < start:
         yield problem(f"{what} is not valid before {_day(start)}", "set this unit's clock right")
     elif now > end:

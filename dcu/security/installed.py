@@ -24,11 +24,14 @@ from dcu.events.setting import Setting
 from dcu.security import certificates
 from dcu.security.certificates import DAMAGE, PEM, CertificateError, common_name, public_part
 from dcu.security.vault import Vault
-from dcu.store.database import Database
+from dcu.store import values
+from dcu.store.database import Database, Reader
 from dcu.store.secrets import Place
 
 LARGEST = 1024 * 1024
 UPLOAD = "the file"
+DCSAP_OWN, DCSAP_CAS, DCSAP_LISTS = "DCSAP certificate", "DCSAP CAs", "DCSAP revocation lists"
+WEB_OWN = "web certificate"
 
 _NOTHING = ["", ""]
 
@@ -56,8 +59,7 @@ class Installed:
     @property
     def pem(self) -> bytes:
         """Empty if the files count."""
-        text, digest = self._setting.value
-        return text.encode() if text and digest == self._digest() else b""
+        return _in_force(self._setting.value, self._files)
 
     def drop_if_overruled(self) -> None:
         """Once the new files have proved usable."""
@@ -68,16 +70,27 @@ class Installed:
         """Raises CertificateError and NotStored."""
         if len(pem) > LARGEST:
             raise CertificateError(f"that would be more than {LARGEST >> 20} MB; put it in the configured file instead")
-        value = [pem.decode(), self._digest()] if pem else _NOTHING
+        value = [pem.decode(), _digest(self._files)] if pem else _NOTHING
         if not await self._setting.update(lambda _: value, who, lambda *_: f"{self._name}: {what}"):
             raise NotStored(f"the database cannot be written: {self._database.failure}")
 
-    def _digest(self) -> str:
-        digest = hashlib.sha256()
-        for path in self._files:
-            with contextlib.suppress(CertificateError):
-                digest.update(certificates.read_file(path))
-        return digest.hexdigest()
+
+def read_installed(reader: Reader, name: str, files: Sequence[Path]) -> bytes:
+    """Without a daemon. Raises StoreError."""
+    return _in_force(values.get(reader, name, _NOTHING), files)
+
+
+def _in_force(stored: list[str], files: Sequence[Path]) -> bytes:
+    text, digest = stored
+    return text.encode() if text and digest == _digest(files) else b""
+
+
+def _digest(files: Sequence[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in files:
+        with contextlib.suppress(CertificateError):
+            digest.update(certificates.read_file(path))
+    return digest.hexdigest()
 
 
 class OwnCertificate:

@@ -28,7 +28,16 @@ from dcu.security.certificates import (
     read_certificates,
     read_revocations,
 )
-from dcu.security.installed import UPLOAD, Installed, Keeping, OwnCertificate, check_dates
+from dcu.security.installed import (
+    DCSAP_CAS,
+    DCSAP_LISTS,
+    DCSAP_OWN,
+    UPLOAD,
+    Installed,
+    Keeping,
+    OwnCertificate,
+    check_dates,
+)
 from dcu.security.vault import Vault
 from dcu.store.database import Database
 
@@ -166,9 +175,9 @@ class TrustKeeper:
         self._changing = asyncio.Lock()
         self.on_change: Callable[[], None] = lambda: None
         self.installed = Overrides(
-            OwnCertificate("DCSAP certificate", settings.certificate, settings.key, keeping),
-            Installed("DCSAP CAs", [settings.ca], keeping),
-            Installed("DCSAP revocation lists", [settings.crl] if settings.crl else [], keeping),
+            OwnCertificate(DCSAP_OWN, settings.certificate, settings.key, keeping),
+            Installed(DCSAP_CAS, [settings.ca], keeping),
+            Installed(DCSAP_LISTS, [settings.crl] if settings.crl else [], keeping),
         )
         self.installed.own.on_change = self._apply
         self.trust = self._read()

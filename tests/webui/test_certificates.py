@@ -5,13 +5,16 @@ import hashlib
 import io
 import ssl
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from dcu.config import settings
+from dcu.doctor import trust
 from dcu.recovery import backup, restore
+from dcu.recovery.owner import Owner
 from dcu.security import certificates
 from dcu.security.certificates import PEM, Authority
 from tests.support import tls
@@ -95,6 +98,30 @@ async def test_a_renewal_needs_no_file_and_holds_until_the_file_is_renewed(site,
     assert await presented(site) == "DCU-0001"
     (site.folder / "tls/dcu.pem").write_bytes(files[site.folder / "tls/dcu.pem"])
     assert await presented(site) == "DCU-0001"
+
+
+async def test_the_web_ui_gets_a_certificate_that_browsers_trust(site, ca):
+    async def restart_securely():
+        await site.stop_daemon()
+        await site.start_daemon(**BARE, extra='[web]\nlisten = "127.0.0.1:0"')
+        return await log_in(site)
+
+    admin = await restart_securely()
+    own = (await admin.api(PATH))["web"]
+    request = x509.load_pem_x509_csr((await admin.post(f"{PATH}/web/request", name="unit", hosts="127.0.0.1")).body)
+
+    assert "installed here" in (await install(admin, "web", ca.sign(request, now(), 20, server=True))).words
+
+    admin = await restart_securely()
+    admin.tls = ssl.create_default_context(cafile=site.folder / "tls/ca.pem")
+    assert not (await admin.api(PATH))["web"]["self_signed"]
+    state = site.folder / "state"
+    patient = mock.Mock(settings=settings.load(site.folder / "dcu.toml"), clock=site.clock, owner=Owner.of(state))
+    assert "'unit' in the installed web certificate expires" in str(list(trust.certificates(patient)))
+
+    admin.tls = False
+    await admin.post(f"{PATH}/web/remove")
+    assert (await admin.api(PATH))["web"] == own
 
 
 async def test_a_backup_holds_what_is_installed(site, admin, ca):

@@ -10,6 +10,7 @@ from dcu.cli.wiring.assembly import Assembly
 from dcu.host.parts import Host
 from dcu.host.reach import Doors
 from dcu.security.accounts import Accounts
+from dcu.security.installed import Keeping
 from webui.sessions import Sessions
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ async def wire(assembly: Assembly, host: Host, doors: AllDoors, **services: Any)
     from webui.parts import Parts
     from webui.server import WebServer
 
+    keeping = Keeping(core.database, core.keyring.vault, core.events, assembly.clock)
     parts = Parts(
         settings=settings,
         clock=assembly.clock,
@@ -58,7 +60,7 @@ async def wire(assembly: Assembly, host: Host, doors: AllDoors, **services: Any)
         troubles=assembly.troubles,
         accounts=accounts,
         sessions=sessions,
-        certificate=None if settings.web.plain_http else WebCertificate(settings.web, host.identity.name),
+        certificate=None if settings.web.plain_http else WebCertificate(settings.web, host.identity.name, keeping),
         **core._asdict(),
         **services,
     )

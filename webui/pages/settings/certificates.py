@@ -35,15 +35,15 @@ async def shown(request: Request) -> Data:
             "revocations_installed": bool(crl.pem),
         }
     if (ours := parts.certificate) and ours.certificate:
-        web = {"certificate": described(ours.certificate, now), "installed": False, "requested": False}
+        web = _own(ours.installed, ours.certificate, now)
         web |= {"self_signed": ours.is_own, "problem": ours.problem or None}
     return {"dcsap": dcsap, "web": web}
 
 
 @action(_PATH + "/{server}/request", Role.ADMINISTRATOR, refusals=_REFUSALS)
 async def signing_request(request: Request) -> File:
-    """Gives a signing request for `dcsap` in PEM, with the Common Name `name` and the addresses or names in `hosts`.
-    Its key is made on the unit, and stays the same until a certificate for it is installed.
+    """Gives a signing request for `dcsap` or `web` in PEM, with the Common Name `name` and the addresses or names in
+    `hosts`. Its key is made on the unit, and stays the same until a certificate for it is installed.
     """
     own, hosts = _server(request), words(request, "hosts")
     if len(hosts) > _MOST_HOSTS:
@@ -130,6 +130,11 @@ def _keeper(parts: Parts) -> TrustKeeper:
 
 
 def _server(request: Request) -> OwnCertificate:
-    if request.path["server"] != "dcsap":
-        raise NotFound
-    return _keeper(request.parts).installed.own
+    match request.path["server"], request.parts.certificate:
+        case "dcsap", _:
+            return _keeper(request.parts).installed.own
+        case "web", None:
+            raise Conflict("the web UI is on plain HTTP, and has no certificate")
+        case "web", ours if ours:
+            return ours.installed
+    raise NotFound("The certificates are dcsap and web.")
