@@ -115,9 +115,12 @@ class Access:
         if client.guard and client.guard.is_worn_out:
             return "its key has run out of frame counters; rotate the key"
         if entry and entry.record.troubles:
-            is_held = entry.refused or self._held_until.get(role, -math.inf) > asyncio.get_running_loop().time()
-            return entry.record.reason if is_held else None
+            return entry.record.reason if entry.refused or self.is_paused(role) else None
         return None
+
+    def is_paused(self, role: Role) -> bool:
+        """Whether a hold ends by itself."""
+        return self._held_until.get(role, -math.inf) > asyncio.get_running_loop().time()
 
     def troubles(self, role: Role) -> set[Trouble]:
         if role not in self.family.clients or role is Role.BROADCAST:

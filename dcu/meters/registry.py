@@ -139,7 +139,7 @@ class Registry:
             record.present = present
             record.listed |= present
             self.note_change(meter)
-            self._events.record(Reason.METER_STATE, present, record.name)
+            self._events.record(Reason.METER_STATE, present, record.name, source=record.device_id)
             log.info("%s (device %d) is %s", meter, record.device_id, "present" if present else "gone")
 
     def delete(self, meter: Meter) -> None:

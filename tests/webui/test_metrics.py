@@ -2,11 +2,9 @@
 
 import asyncio
 
-import pytest
+from prometheus_client import parser
 
 from tests.support.web import WEB, Client, log_in
-
-parser = pytest.importorskip("prometheus_client.parser")
 
 NAME = 'a"b\\n} 1'
 

@@ -46,6 +46,7 @@ async def wire(assembly: Assembly, host: Host, doors: AllDoors, **services: Any)
         return None
 
     from webui.certificate import WebCertificate
+    from webui.pages.meters.watch import watch_of
     from webui.parts import Parts
     from webui.server import WebServer
 
@@ -64,6 +65,7 @@ async def wire(assembly: Assembly, host: Host, doors: AllDoors, **services: Any)
         **core._asdict(),
         **services,
     )
+    watch_of(parts)  # so that the days are counted before the first visitor comes
     server = WebServer(settings.web, parts)
     assembly.stack.push_async_callback(server.close)
     await server.start(host.services.switched_on)

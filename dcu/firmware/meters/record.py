@@ -1,6 +1,6 @@
 """What is kept of a meter's latest update. Which blocks it has is not: the meter itself says."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 from dcu.firmware.status import Status
@@ -53,4 +53,4 @@ def load(database: Database, device_id: int) -> UpdateRecord | None:
 
 
 def save(database: Database, device_id: int, record: UpdateRecord) -> None:
-    values.put(database, f"meter update {device_id}", asdict(record))
+    values.put(database, f"meter update {device_id}", {one.name: getattr(record, one.name) for one in fields(record)})

@@ -86,7 +86,8 @@ class Update:
                 await asyncio.sleep(_AFTER_STRIKE * self._strikes)
             except HandshakeFailed as refusal:
                 self._refusals += 1
-                is_held = self._meter.access.hold(self._meter.family.firmware.role)
+                access, role = self._meter.access, self._meter.family.firmware.role
+                is_held = access.hold(role) and not access.is_paused(role)
                 # Hours of air time are in a meter that has begun, so somebody gets a day to mend its keys.
                 if self._refusals >= (_MOST_REFUSALS if self._record.begun else 1 if is_held else _MOST_STRIKES):
                     raise UpdateFailed(Status.REFUSED, f"no association: {refusal}") from None
