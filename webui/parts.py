@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.dcsap.server import Server
+from dcu.delivery.courier import Courier
 from dcu.events.log import EventLog
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.own_update import OwnUpdate
 from dcu.host.parts import Host
+from dcu.line.broadcasts import Broadcasts
 from dcu.line.emergency import Emergency
 from dcu.line.modem_upgrades import ModemUpgrades
 from dcu.line.network import Network
@@ -72,6 +74,10 @@ class Parts:
     """None without a modem."""
     modem_upgrades: ModemUpgrades | None
     """None but on PRIME."""
+    broadcasts: Broadcasts | None
+    """None without a modem."""
+    courier: Courier | None
+    """None unless delivery is configured."""
     own_update: OwnUpdate
     accounts: Accounts
     sessions: Sessions

@@ -10,7 +10,18 @@ from typing import TYPE_CHECKING, NamedTuple
 from dcu import control
 from dcu.cli.common import CommandError, Exit
 from dcu.cli.core import Core, opened
-from dcu.cli.wiring import campaigns, host, modem_upgrade, own_update, storage, watchdog, web
+from dcu.cli.wiring import (
+    broadcasts,
+    campaigns,
+    delivery,
+    host,
+    modem_upgrade,
+    own_update,
+    storage,
+    watchdog,
+    web,
+    wired,
+)
 from dcu.cli.wiring.assembly import Assembly
 from dcu.clock import Clock
 from dcu.config.settings import Settings
@@ -21,7 +32,6 @@ from dcu.dlms.cosem import CosemObject
 from dcu.events.reasons import Incident, Reason
 from dcu.host.system import Refused
 from dcu.line.network import Network
-from dcu.meters import hdlc_link, wired
 from dcu.meters.fleet import Fleet
 from dcu.meters.meter import Meter
 from dcu.meters.silence import SilenceWatch
@@ -111,16 +121,15 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         keep_running(fleet.run())
         if network:
             keep_running(network.run())
-        for url in dict.fromkeys(entry.url for entry in settings.wired if entry.hdlc):
-            keep_running(hdlc_link.keep_bus([entry for entry in settings.wired if entry.url == url], fleet, tracer))
-        for entry in (entry for entry in settings.wired if not entry.hdlc):
-            keep_running(wired.keep_connected(entry, fleet, tracer))
+        wired.wire(assembly)
         keep_running(SilenceWatch(settings.unheard_after, registry, events, clock).run())
         keep_running(retention.run())
         keep_running(collector.run())
         keep_running(rotator.run())
         updates, emergency = campaigns.wire(assembly)
         modem_upgrades = modem_upgrade.wire(assembly)
+        broadcaster = broadcasts.wire(assembly, keeper)
+        courier = delivery.wire(assembly, cache, agenda, collector)
         update = own_update.wire(assembly)
         _note_start(settings, core, assembly.version)
         storage.wire(assembly)
@@ -167,6 +176,8 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             emergency=emergency,
             modem_upgrades=modem_upgrades,
             own_update=update,
+            broadcasts=broadcaster,
+            courier=courier,
         )
         try:
             await stack.enter_async_context(

@@ -28,6 +28,7 @@ _MODULES = {
     "user": ["user"],
     "tls": ["tls"],
     "firmware": ["firmware"],
+    "broadcast": ["broadcast"],
     "backup": ["backup", "restore"],
     "doctor": ["doctor"],
     "bundle": ["bundle"],

@@ -37,6 +37,8 @@ TOPICS = {
     Reason.TAMPER: "Cover",
     Reason.POWER_FAIL: "Power supply",
     Reason.LOGIN: "Log-in",
+    Reason.DELIVERY: "Delivery to the head-end",
+    Reason.BROADCAST: "Broadcast to the meters",
 }
 
 _MEANINGS: dict[Reason, dict[int | None, Meaning]] = {
@@ -115,6 +117,12 @@ _MEANINGS: dict[Reason, dict[int | None, Meaning]] = {
         Login.REFUSED: _bad("A log-in was refused"),
         Login.LOCKED: _bad("A log-in was refused, and the name is locked out"),
     },
+    Reason.DELIVERY: {
+        1: Meaning("The head-end takes deliveries"),
+        0: _bad("The head-end cannot be reached for deliveries"),
+        -1: _bad("Data was dropped before it could be delivered"),
+    },
+    Reason.BROADCAST: {1: Meaning("A broadcast was sent"), -1: _bad("A broadcast was not sent")},
 }
 """None stands for any status."""
 

@@ -31,6 +31,8 @@ class Reason(StrEnum):
     TAMPER = auto()
     POWER_FAIL = auto()
     LOGIN = auto()
+    DELIVERY = auto()
+    BROADCAST = auto()
 
 
 class Login(IntEnum):

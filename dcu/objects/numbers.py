@@ -104,6 +104,8 @@ REASONS = {  # provisional, but for 1, 160, 161, 176 and 255
     "meter_unheard": 171,
     "storage": 172,
     "modem_upgrade": 173,
+    "delivery": 174,
+    "broadcast": 175,
     "tamper": 176,
     "power_fail": 177,
     "push": 255,

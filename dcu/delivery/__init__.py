@@ -1,0 +1,1 @@
+"""Pushes what is collected, and alarms, to a head-end that speaks standard DLMS."""

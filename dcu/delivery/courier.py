@@ -1,0 +1,5 @@
+"""Delivery to the head-end."""
+
+
+class Courier:
+    pass

@@ -1,0 +1,1 @@
+"""The door for head-ends that speak standard DLMS over TCP."""

@@ -1,0 +1,5 @@
+"""Broadcasts of the time and of tariff calendars."""
+
+
+class Broadcasts:
+    pass
