@@ -9,7 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TextIO
 
-from dcu.cli import literals
+from dcu.cli import literals, orders
 from dcu.cli.common import CommandError, Commands, Exit, checked
 from dcu.clock import Clock
 from dcu.config import settings
@@ -28,7 +28,7 @@ from dcu.store.meters import MeterRecord
 def register(commands: Commands) -> None:
     summary = "write the cached rows as CSV or JSON, whether or not the daemon is running"
     export = commands.add_parser("export", help=summary, description=summary)
-    export.add_argument("--config", type=Path, required=True, metavar="FILE", help="the daemon's configuration")
+    orders.add_config(export)
     export.add_argument("--meter", action="append", metavar="METER", help="a name, with * and ?, or an id; repeatable")
     export.add_argument(
         "--profile",

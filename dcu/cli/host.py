@@ -3,11 +3,10 @@
 import argparse
 import json
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
-from dcu import control
-from dcu.cli.common import CommandError, Commands, Exit
+from dcu.cli import orders
+from dcu.cli.common import Commands
 from dcu.config import settings
 from dcu.config.host import PORTS, POWER_FAIL
 
@@ -39,20 +38,11 @@ def register(commands: Commands) -> None:
     synchronise.set_defaults(run=lambda options: _call(options, "synchronise"))
 
     for verb in verbs.choices.values():
-        verb.add_argument("--config", type=Path, required=True, metavar="FILE", help="the daemon's configuration")
+        orders.add_config(verb)
 
 
 async def _call(options: argparse.Namespace, *request: object) -> Any:
-    state = settings.load(options.config).state_dir
-    try:
-        return await control.call(state / control.DAEMON_SOCKET, "host", *request)
-    except control.NotRunning:
-        problem = f"no daemon answers in {state}; start it, and run this as root or as its user"
-        raise CommandError(problem, Exit.NO_CONNECTION) from None
-    except control.Unanswered:
-        raise CommandError("the daemon did not answer; see dcu host status for what it has done") from None
-    except control.Declined as error:
-        raise CommandError(str(error)) from None
+    return await orders.ask(settings.load(options.config).state_dir, "host", *request)
 
 
 async def _list(options: argparse.Namespace) -> None:

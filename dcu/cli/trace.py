@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dcu import control
+from dcu.cli import orders
 from dcu.cli.common import CommandError, Commands, Exit, until_signalled, whole_number
 from dcu.config import settings
 from dcu.trace import pcap
@@ -20,7 +21,7 @@ from dcu.trace.tracer import is_wanted
 def register(commands: Commands) -> None:
     summary = "show the traffic with meters, decoded and with passwords masked"
     parser = commands.add_parser("trace", help=summary, description=summary)
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the running daemon's")
+    orders.add_config(parser)
     parser.add_argument("--meter", action="append", help="a name or MAC address, with * and ?; repeatable")
     parser.add_argument("-w", "--pcap", type=Path, metavar="FILE", help="also write it for Wireshark")
     parser.add_argument("--count", type=whole_number(1, 10**9), metavar="N", help="stop after so many messages")

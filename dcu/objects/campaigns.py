@@ -8,7 +8,7 @@ from dcu.events.setting import Setting
 from dcu.firmware.download import shown
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.meters.record import Order
-from dcu.firmware.meters.schedule import MOST_RULES, Rule
+from dcu.firmware.meters.schedule import LONGEST_TEXT, MOST_RULES, Rule
 from dcu.firmware.status import Busy, Standing
 from dcu.line.emergency import LONGEST_INTERVAL, MOST_REPEATS, Emergency, Profile
 from dcu.meters.meter import Meter
@@ -17,8 +17,6 @@ from dcu.objects import numbers
 from dcu.objects.common import U32_MAX, require_stored
 from dcu.objects.firmware import firmware_object, text_of, url_of
 from dcu.objects.numbers import OwnClass
-
-_LONGEST_NAME = 64
 
 
 class _OneMeter:
@@ -58,7 +56,7 @@ def _rule(entry: Data) -> Rule:
     url, new_version = command.as_fields(2)
     rule = Rule(
         priority.as_int(0, U32_MAX),
-        text_of(names, _LONGEST_NAME),
+        text_of(names, LONGEST_TEXT),
         _version(version),
         url_of(url),
         _version(new_version),

@@ -14,13 +14,12 @@ from dcu.dlms.data import printable
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.meters.campaigns import Campaigns, source_of
 from dcu.firmware.meters.record import Order
-from dcu.firmware.meters.schedule import MOST_RULES, Rule
+from dcu.firmware.meters.schedule import LONGEST_TEXT, MOST_RULES, Rule
 from dcu.firmware.status import Busy, UpdateFailed
 from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 
 _LONGEST_FILE_NAME = 128
-_LONGEST_NAME = 64
 _ABORTS_AT_ONCE = 32
 _U32_MAX = 2**32 - 1
 
@@ -120,8 +119,8 @@ class Desk:
         _require_short(rule.url)
         if not rule.names or b"*" in rule.names:
             raise Declined("a rule needs a whole name, with ? for each character that may differ: SAG203???????")
-        if max(map(len, (rule.names, rule.version, rule.new_version))) > _LONGEST_NAME:
-            raise Declined(f"a name or version has at most {_LONGEST_NAME} characters")
+        if max(map(len, (rule.names, rule.version, rule.new_version))) > LONGEST_TEXT:
+            raise Declined(f"a name or version has at most {LONGEST_TEXT} characters")
         if not 0 <= rule.priority <= _U32_MAX:
             raise Declined(f"the priority is from 0 to {_U32_MAX}")
         async with self._editing:

@@ -8,6 +8,8 @@ from dcu.dlms.data import printable
 from dcu.firmware.download import shown
 
 MOST_RULES = 64
+LONGEST_TEXT = 64
+"""Of a pattern of names, or a version."""
 
 
 def matches(pattern: bytes, name: bytes) -> bool:
