@@ -31,6 +31,7 @@ from dcu.profiles.collector import Collector
 from dcu.profiles.retention import Retention
 from dcu.security.accounts import Accounts
 from dcu.security.keyring import Keyring
+from dcu.security.own_keys import OwnKeys
 from dcu.security.tls import TrustKeeper
 from dcu.store.database import Database
 from dcu.trace.tracer import Tracer
@@ -54,6 +55,7 @@ class Parts:
     keyring: Keyring
     rotator: Rotator
     tracer: Tracer
+    own_keys: OwnKeys
     network: Network | None
     """None without a modem."""
     cache: Cache

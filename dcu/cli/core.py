@@ -18,6 +18,7 @@ from dcu.recovery.damage import open_database
 from dcu.recovery.leap import leap_if_restored
 from dcu.security import key_list
 from dcu.security.keyring import Keyring
+from dcu.security.own_keys import OwnKeys
 from dcu.security.vault import Vault
 from dcu.store.database import Database
 from dcu.trace.tracer import Record, Tracer
@@ -38,6 +39,7 @@ class Core(NamedTuple):
     registry: Registry
     rotator: Rotator
     tracer: Tracer
+    own_keys: OwnKeys
 
     async def carry_out(self, request: object, user: int) -> object:
         """Raises Declined."""
@@ -75,8 +77,9 @@ async def opened(settings: Settings, clock: Clock) -> AsyncIterator[Core]:
         await leap_if_restored(settings.state_dir, database, events, clock)
         keyring = Keyring(database, Vault(database, settings.device_key), events, settings.system_title)
         registry = Registry(settings, families, keyring, database, events, clock)
+        rotator, own_keys = Rotator(registry, keyring), OwnKeys(keyring, events)
         try:
-            yield Core(database, families, events, keyring, registry, Rotator(registry, keyring), Tracer(clock))
+            yield Core(database, families, events, keyring, registry, rotator, Tracer(clock), own_keys)
         finally:
             keyring.counters.close()
     finally:

@@ -90,7 +90,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
     clock = host.clock_for(settings, clock)
     async with contextlib.AsyncExitStack() as stack:
         core = await stack.enter_async_context(opened(settings, clock))
-        database, _, events, keyring, registry, rotator, tracer = core
+        database, _, events, keyring, registry, rotator, tracer, own_keys = core
         try:
             trust = TrustKeeper(tls, database, keyring.vault, events, clock) if (tls := settings.dcsap.tls) else None
         except CertificateError as error:
@@ -98,6 +98,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         fleet, cache = Fleet(registry, events, clock), Cache(database)
         network = Network(settings.modem, fleet, registry, database, keyring.vault, events) if settings.modem else None
         assembly = Assembly(settings, clock, core, fleet, network, stack)
+        assembly.own_keys = own_keys if settings.dlms or settings.delivery else None
         timekeeper = host.connect(assembly)
         keeper = ClockKeeper(settings.clock, registry, events, clock, timekeeper.is_synchronised)
         retention = Retention(settings.collection, database, cache, registry, keeper, clock)

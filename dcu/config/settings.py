@@ -7,9 +7,10 @@ from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 
-from dcu.config import collection, delivery, firmware, host, links, toml, update, values, web
+from dcu.config import collection, delivery, dlms, firmware, host, links, toml, update, values, web
 from dcu.config.collection import ClockSettings, CollectionSettings
 from dcu.config.delivery import DeliverySettings
+from dcu.config.dlms import DlmsSettings
 from dcu.config.firmware import FirmwareSettings
 from dcu.config.host import HostSettings
 from dcu.config.links import ModemSettings, WiredSettings
@@ -63,13 +64,14 @@ class Settings:
     host: HostSettings
     update: UpdateSettings
     delivery: DeliverySettings | None
+    dlms: DlmsSettings | None
     written: dict[str, str] = field(repr=False, compare=False)
 
 
 def load(path: Path) -> Settings:
     """Raises ConfigError."""
     sections = "dcsap", "web", "modem", "wired", "meters", "collection", "tasks", "retention", "clock"
-    appliance = "firmware", "host", "update", "delivery"
+    appliance = "firmware", "host", "update", "delivery", "dlms"
     top = toml.read(path).only("state_dir", "timezone", "log_level", "device_key", *sections, *appliance)
     top.require("state_dir", '"state", above the first [section]')
     place = partial(_path, path.absolute().parent)
@@ -98,6 +100,7 @@ def load(path: Path) -> Settings:
         host.host(top.section("host"), place),
         update.update(top.section("update"), place),
         delivery.delivery(top),
+        dlms.dlms(top),
         top.flattened(),
     )
 

@@ -18,6 +18,7 @@ from dcu.line.network import Network
 from dcu.meters.fleet import Fleet
 from dcu.meters.meter import Meter
 from dcu.objects.numbers import StatusFlag
+from dcu.security.own_keys import OwnKeys
 from dcu.tasks import Tasks
 
 
@@ -35,6 +36,8 @@ class Assembly:
     """What the helper's verbs act on, if that is not the machine."""
     host: Host | None = None
     """Time, network, services and inputs. Set last, so it is for use at run time and not while wiring."""
+    own_keys: OwnKeys | None = None
+    """None unless a standard DLMS head-end is served or delivered to."""
     version: str = __version__
     """The one that is shown. A sandbox that has been updated shows another than the one that runs."""
     failed: asyncio.Event = field(default_factory=asyncio.Event)
