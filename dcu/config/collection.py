@@ -43,6 +43,8 @@ class Task:
     meters: tuple[str, ...] = ("*",)
     window: int | None = None
     priority: str = "normal"
+    deliver: bool = True
+    """Whether its rows are pushed to the head-end, where delivery is configured."""
 
 
 DEFAULT_TASKS = (
@@ -122,7 +124,7 @@ def task_from(entry: dict[str, Any], zone: tzinfo) -> Task:
 
 
 def entry_of(task: Task) -> dict[str, Any]:
-    """As the file would have it."""
+    """As the file would have it. Entries are stored and compared, so a newer key is there only off its default."""
     return {
         "name": task.name,
         "what": str(task.what),
@@ -131,7 +133,7 @@ def entry_of(task: Task) -> dict[str, Any]:
         "meters": list(task.meters),
         "window": task.window and _length(task.window),
         "priority": task.priority,
-    }
+    } | ({} if task.deliver else {"deliver": False})
 
 
 def _length(seconds: int) -> str:
@@ -140,7 +142,7 @@ def _length(seconds: int) -> str:
 
 
 def _task(table: Table, zone: tzinfo) -> Task:
-    table.only("name", "what", "every", "start", "meters", "window", "priority")
+    table.only("name", "what", "every", "start", "meters", "window", "priority", "deliver")
     for key, example in (("name", '"evening"'), ("what", '"load"'), ("every", '"day"')):
         table.require(key, example)
     task = Task(
@@ -151,6 +153,7 @@ def _task(table: Table, zone: tzinfo) -> Task:
         table.values("meters", lambda pattern: pattern.strip().upper(), ["*"]),
         table.optional("window", duration),
         table.choice("priority", PRIORITIES, "normal"),
+        table.flag("deliver", True),
     )
     if not task.meters:
         raise table.error("meters", "is empty; name a meter, or leave the line out for all")

@@ -68,6 +68,8 @@ class EventLog:
         self._followers: set[Follower] = set()
         self._untold: deque[EventRecord] = deque(maxlen=_MOST_UNTOLD)
         self._news = asyncio.Event()
+        self.on_record: list[Follower] = []
+        """Gets each event as it goes on the list, before it is on disk."""
 
     def record(
         self,
@@ -179,6 +181,8 @@ class EventLog:
             surplus = (kind for kind, seqs in self._seqs.items() if len(seqs) > ALLOWANCES[kind.reason].reserve)
             oldest = min(surplus, key=lambda kind: self._seqs[kind][0])
             table.remove_oldest(self._database, *oldest, self._seqs[oldest].popleft(), linger)
+        for callback in self.on_record:
+            callback(event)
         return event
 
     def _announce(self, event: EventRecord) -> None:

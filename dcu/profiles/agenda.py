@@ -83,7 +83,13 @@ class Agenda:
 
     def runs_of(self, task: Task, now: float) -> tuple[int | None, int | None]:
         """When its latest run fell due, and when the next will."""
-        return self._due.get(task.name), schedule.next_due(task, now, self._zone, self._furthest.get(task.name, 0))
+        return self.due_of(task), schedule.next_due(task, now, self._zone, self._furthest.get(task.name, 0))
+
+    def due_of(self, task: Task) -> int | None:
+        return self._due.get(task.name)
+
+    def priority_of(self, task: Task) -> Priority:
+        return _LEVELS[task.priority] if self._settings.priorities else Priority.COLLECTION
 
     async def progress(self, meters: Iterable[Meter]) -> Counter[tuple[str, Stage]]:
         """How many of the meters are at each stage, by the task's name. Only what has changed is worked out anew."""
@@ -104,7 +110,7 @@ class Agenda:
         device_id = meter.record.device_id
         if device_id not in self._stages:
             found: dict[str, list[Stage]] = {}
-            for task, obis in self._covered(meter):
+            for task, obis in self.covered(meter):
                 stage = _stage(self._cache.find(device_id, obis), task.name, self._due[task.name])
                 found.setdefault(task.name, []).extend([] if stage is None else [stage])
             stages = frozenset((name, min(each, default=Stage.FAILED)) for name, each in found.items())
@@ -137,7 +143,7 @@ class Agenda:
         if profile.obis in asked_for:
             return False
         asked_for.add(profile.obis)
-        if not any(obis == profile.obis and task.every is not Repeat.ONCE for task, obis in self._covered(meter)):
+        if not any(obis == profile.obis and task.every is not Repeat.ONCE for task, obis in self.covered(meter)):
             profile.requested = True
             self._cache.save(profile)
         return True
@@ -163,13 +169,13 @@ class Agenda:
         device_id = meter.record.device_id
         asked_for, forgotten = self._asked_for.get(device_id, set()), self._forgotten.get(device_id, {})
         wants: dict[Obis | None, Want] = {}
-        for task, obis in self._covered(meter):
+        for task, obis in self.covered(meter):
             due, profile = self._due[task.name], self._cache.find(device_id, obis)
             if due is None or not self._is_due(profile, task.name, due, now):
                 continue
             if profile is None and forgotten.get(task.name) == due:
                 continue
-            priority = _LEVELS[task.priority] if self._settings.priorities else Priority.COLLECTION
+            priority = self.priority_of(task)
             want = wants.setdefault(obis, Want(obis, priority, due, task.window))
             want.priority, want.due = min(want.priority, priority), min(want.due, due)
             want.window = task.window and want.window and max(task.window, want.window)
@@ -193,7 +199,8 @@ class Agenda:
             return False
         return profile.runs.get(task) != due
 
-    def _covered(self, meter: Meter) -> Iterator[tuple[Task, Obis]]:
+    def covered(self, meter: Meter) -> Iterator[tuple[Task, Obis]]:
+        """Each of the meter's profiles that a task reads, with that task."""
         name, members = str(meter).upper(), meter.family.profiles.by_kind
         for task in self._settings.tasks:
             if any(fnmatchcase(name, pattern) for pattern in task.meters):

@@ -68,6 +68,8 @@ class Cache(Catalogue):
         self._seen: dict[ProfileRecord, float] = {}
         self.on_change: list[Callable[[int, int], None]] = []
         """Gets a device id, and the earliest time at which its rows have changed: FOREVER if only their state has."""
+        self.on_rows: list[Callable[[ProfileRecord, Sequence[Row]], None]] = []
+        """Gets rows before they are added, and may change the profile. Some of them may be stored already."""
 
     def obtain(self, device_id: int, obis: Obis) -> ProfileRecord:
         profiles = self._by_device.setdefault(device_id, {})
@@ -98,6 +100,8 @@ class Cache(Catalogue):
 
     async def add(self, profile: ProfileRecord, rows: Sequence[Row]) -> None:
         """Saves the profile with these rows. Those that it has already are not added again."""
+        for callback in self.on_rows:
+            callback(profile, rows)
         table.save(self._database, profile, rows)
         self._changed(profile.device_id, min((row.time for row in rows), default=FOREVER))
         self._unsaved += sum(len(row.encoded) for row in rows)

@@ -49,7 +49,7 @@ class Collector:
         self._arrivals = itertools.count()
         self._changed = asyncio.Event()
         self._is_replanned = False
-        services.agenda.planner.on_change = self._replan
+        services.agenda.planner.on_change.append(self._replan)
         services.agenda.advance(services.clock.now())
 
     async def run(self) -> None:
@@ -78,6 +78,12 @@ class Collector:
     @property
     def services(self) -> Services:
         return self._services
+
+    def front(self) -> tuple[Priority, int] | None:
+        """The priority and the due time of the most urgent work that is under way, or is ready for its turn."""
+        under_way = [(wants[0].priority, wants[0].due) for wants in self._purposes.values()]
+        ready = [] if self._retention.blocked else [(place.priority, place.due) for place, _ in self._ready()]
+        return min(under_way + ready, default=None)
 
     def beside(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Runs other work on the cache, which ends when collection does."""

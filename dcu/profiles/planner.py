@@ -1,7 +1,7 @@
 """The collection tasks in force: those of the configuration file, and what was changed while the daemon ran."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import tzinfo
 from typing import Any, NamedTuple
@@ -49,7 +49,9 @@ class Planner:
         if values.get(database, _NAME, {}).keys() != (kept := self._dump(self._tasks.value)).keys():
             values.put(database, _NAME, kept)  # or editing the file back would revive a change
         self.settings = self._in_force()
-        self.on_change: Callable[[CollectionSettings], None] = lambda _: None
+        self.on_change: list[Callable[[CollectionSettings], None]] = []
+        self.before_creating: list[Callable[[str], Awaitable[None]]] = []
+        """Gets the name, to forget what an earlier task of that name has done."""
 
     def is_as_configured(self, task: Task) -> bool:
         return self._in_file.get(task.name) == task
@@ -79,15 +81,21 @@ class Planner:
             await self._store({name: task for name, task in self._tasks.value.items() if task is not gone}, who)
 
     async def set_priority(self, name: str, priority: str, who: str) -> None:
-        async with self._changing:
-            task = self._named(name)
-            if (changed := task_from(entry_of(task) | {"priority": priority}, self._zone)) != task:
-                await self._store(self._tasks.value | {name: changed}, who)
+        await self._amend(name, {"priority": priority}, who)
+
+    async def set_delivery(self, name: str, on: bool, who: str) -> None:
+        await self._amend(name, {"deliver": on}, who)
 
     async def switch_priorities(self, on: bool, who: str) -> None:
         async with self._changing:
             await self._priorities.change(on, who)
             self._apply()
+
+    async def _amend(self, name: str, keys: dict[str, Any], who: str) -> None:
+        async with self._changing:
+            task = self._named(name)
+            if (changed := task_from(entry_of(task) | keys, self._zone)) != task:
+                await self._store(self._tasks.value | {name: changed}, who)
 
     def _named(self, name: str) -> Task:
         if name not in self._tasks.value:
@@ -101,7 +109,8 @@ class Planner:
                 raise ValueError(f"name: there is a task called {task.name!r} already; delete that, or rename this")
             if sum(one not in DEFAULT_TASKS for one in (*tasks.values(), task)) > MAX_TASKS:
                 raise ValueError(f"there may be {MAX_TASKS} tasks; let one cover several meters")
-            await self._forget_runs(task.name)
+            for forget in (self._forget_runs, *self.before_creating):
+                await forget(task.name)
             await self._store(tasks | {task.name: task}, who)
 
     async def _forget_runs(self, name: str) -> None:
@@ -120,7 +129,8 @@ class Planner:
 
     def _apply(self) -> None:
         self.settings = self._in_force()
-        self.on_change(self.settings)
+        for callback in self.on_change:
+            callback(self.settings)
 
     def _in_force(self) -> CollectionSettings:
         return replace(self._configured, tasks=tuple(self._tasks.value.values()), priorities=self._priorities.value)
@@ -147,10 +157,13 @@ def _entry(tasks: _Tasks, name: str) -> dict[str, Any] | None:
 def _tell(old: _Tasks, new: _Tasks) -> str:
     def show(task: Task) -> str:
         entry = entry_of(task)
+        entry["deliver"] = None if task.deliver else "off"
         entry["meters"] = " ".join(entry.pop("meters"))  # last, since a long comment is cut
         return ", ".join(f"{key} {value}" for key, value in entry.items() if value and key != "name")
 
     def change(name: str) -> str:
+        if name in old and name in new and old[name].deliver != new[name].deliver:
+            return f"delivery {'off -> on' if new[name].deliver else 'on -> off'}"
         if name in old and name in new:
             return f"priority {old[name].priority} -> {new[name].priority}"
         return f"created: {show(new[name])}" if name in new else f"deleted: {show(old[name])}"

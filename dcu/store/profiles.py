@@ -50,6 +50,8 @@ class ProfileRecord:
     sets_dst_bit: bool = False
     in_doubt: bool = False
     """The clock may have been set unseen, so this log is to be read whole."""
+    marks: str = ""
+    """How far each task has delivered it. Being here, they reach the disk together with the rows."""
 
 
 class LayoutRecord(NamedTuple):
@@ -71,7 +73,8 @@ def load(reader: Reader) -> list[ProfileRecord]:
 
 def save(database: Database, record: ProfileRecord, rows: Sequence[Row] = ()) -> None:
     """The rows and the note that they are no longer missing reach the disk together."""
-    state = json.dumps({name: getattr(record, name) for name in _STATE}, separators=(",", ":"))
+    names = (name for name in _STATE if name != "marks" or record.marks)
+    state = json.dumps({name: getattr(record, name) for name in names}, separators=(",", ":"))
     values = key, *_ = record.id, record.device_id, bytes(record.obis), state
     upsert = "INSERT INTO profiles VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET state = excluded.state"
     database.defer(("profile", key), lambda connection: connection.execute(upsert, values), LINGER)
