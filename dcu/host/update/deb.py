@@ -48,6 +48,7 @@ def files(path: Path, part: str, limit: int) -> Iterator[tuple[str, bytes]]:
     with path.open("rb") as file:
         name, size = _find(file, f"{part}.tar")
         packed = file.read(min(size, limit))
+    damaged = ValueError(f"the package's {part} part is damaged")
     try:
         if name.endswith(".gz"):
             packed = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(packed, limit)
@@ -55,14 +56,28 @@ def files(path: Path, part: str, limit: int) -> Iterator[tuple[str, bytes]]:
             packed = lzma.LZMADecompressor(memlimit=128 * 1024 * 1024).decompress(packed, limit)
         elif not name.endswith(".tar"):
             raise ValueError("the package's compression is not supported; build it with dpkg-deb -Zxz")
-        if len(packed) >= limit:
-            raise ValueError(f"the package's {part} part is larger than {limit} bytes")
-        with tarfile.open(fileobj=io.BytesIO(packed), mode="r:") as archive:
-            for member in archive:
-                if member.isreg() and not member.issparse() and (content := archive.extractfile(member)):
-                    yield member.name.removeprefix("./"), content.read()
-    except (tarfile.TarError, zlib.error, lzma.LZMAError):
-        raise ValueError(f"the package's {part} part is damaged") from None
+    except (zlib.error, lzma.LZMAError):
+        raise damaged from None
+    if len(packed) >= limit:
+        raise ValueError(f"the package's {part} part is larger than {limit} bytes")
+    try:
+        yield from _regular_files(packed)
+    except (tarfile.TarError, ValueError, IndexError, OverflowError, RecursionError):  # tarfile trusts its headers
+        raise damaged from None
+
+
+def _regular_files(packed: bytes) -> Iterator[tuple[str, bytes]]:
+    with tarfile.open(fileobj=io.BytesIO(packed), mode="r:") as archive:
+        reached = 0
+        for member in archive:
+            if member.offset < reached:  # a negative size would lead round in a circle
+                raise tarfile.ReadError
+            reached = member.offset + 1
+            if member.isreg() and not member.issparse() and (file := archive.extractfile(member)):
+                if not 0 <= member.size <= len(packed):
+                    raise tarfile.ReadError
+                reached = member.offset_data + member.size
+                yield member.name.removeprefix("./"), file.read()
 
 
 def _find(file: BinaryIO, prefix: str) -> tuple[str, int]:
