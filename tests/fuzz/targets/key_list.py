@@ -11,7 +11,7 @@ _KEY = "000102030405060708090A0B0C0D0EF1"
 def seeds():
     texts = [
         f"meter,role,encryption key,ak,password,policy,mechanism\nABC1,management,{_KEY},{_KEY},word,,\n" * 2,
-        f'# 7\r\nSerial;Master key (KEK);MAC;PSK;note\r\n="0123";0x{_KEY};00:80:e1:00:00:01;{_KEY};"a\nb"\r\n',
+        f'# 7\r\nSerial;Key (KEK);MAC;PSK;note\r\n="0123";0x{_KEY};00:80:e1:00:00:01;{_KEY};"a\nb"\r\n',
         f"eui64\tpsk\n0080e1fffe000001\t'{_KEY}\n#N/A\t1.2E+31\n",
     ]
     return [*(text.encode() for text in texts), texts[0].encode("utf-16"), texts[1].encode("utf-8-sig")]
