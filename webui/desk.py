@@ -79,7 +79,7 @@ class Desk:
                 request.who = f"web user {token.user} by token {token.name} from {request.peer}"
             elif scheme:
                 self._deny(request, f"a request from {request.peer} has no valid token")
-        elif session := self._parts.sessions.find(http.cookies.get(self.cookie, "")):
+        elif session := self._parts.sessions.find(_cookie(http, self.cookie)):
             request.session, request.user, request.role = session, session.user.name, session.user.role
             request.who = f"web user {request.user} from {request.peer}"
             if not (for_script or _is_live(http, match)):
@@ -99,7 +99,7 @@ class Desk:
             words = "Send a valid token, as in: Authorization: Bearer TOKEN"
             return responses.as_json(401, {"error": words}, {"WWW-Authenticate": "Bearer"})
         query = {"next": http.rel_url.raw_path_qs} if match.route.kind is Kind.VIEW and http.path_qs != "/" else {}
-        query |= {"ended": "1"} if self.cookie in http.cookies else {}
+        query |= {"ended": "1"} if _cookie(http, self.cookie) else {}
         return responses.redirect(http, LOG_IN + (f"?{urlencode(query, errors='replace')}" if query else ""))
 
     async def _serve(
@@ -206,6 +206,12 @@ async def _call(route: Route, request: Request) -> Any:
         if route.kind is Kind.ACTION and type(error) is ValueError:
             raise BadInput(str(error)) from None
         raise
+
+
+def _cookie(http: web.BaseRequest, name: str) -> str:
+    """Whatever else has had this address may have left cookies, and at an odd one aiohttp 3.8 drops them all."""
+    pairs = (pair.strip().partition("=") for pair in http.headers.get("Cookie", "").split(";"))
+    return {key: value for key, _, value in pairs}.get(name, "")
 
 
 def _is_live(http: web.BaseRequest, match: Match | None) -> bool:

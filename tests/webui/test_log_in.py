@@ -54,6 +54,13 @@ async def test_a_user_logs_in_and_out(site, hes):
     assert await told(hes, LOGIN) == [(1, "127.0.0.1 ola"), (2, "127.0.0.1 ola (logged out)")]
 
 
+async def test_the_cookies_of_other_devices_at_this_address_do_no_harm(admin):
+    ours = admin.cookie
+    for other in ('state={"tab": 1}', "a,b=1", "version=2", "no name", 'open="'):
+        admin.cookie = f"{other}; {ours}; {other}"
+        assert await is_in(admin), other
+
+
 async def test_logging_in_again_replaces_the_session(admin):
     first = admin.cookie
     await admin.log_in()
