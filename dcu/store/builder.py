@@ -40,7 +40,8 @@ def building(path: Path, version: int) -> Iterator[Builder]:
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     try:
         with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as connection:
-            connection.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;")
+            # Without any journal, SQLite does not promise to undo a row that breaks a constraint.
+            connection.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;")
             migrate(connection, 0, version)
             connection.execute("BEGIN")
             for name in tables(version):
