@@ -1,0 +1,1 @@
+"""IEC 62056-21: its messages, and what a readout means. No I/O and no clock."""
