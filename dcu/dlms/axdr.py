@@ -223,9 +223,9 @@ class _Description(NamedTuple):
     parts: tuple["_Description", ...] = ()
     times: int = 1
 
-    def count(self, *, containers: bool) -> int:
+    def values(self, *, containers: bool) -> int:
         """The values in one element."""
-        inner = self.times * sum(part.count(containers=containers) for part in self.parts)
+        inner = self.times * sum(part.values(containers=containers) for part in self.parts)
         return inner + (containers or not self.parts)
 
 
@@ -261,7 +261,7 @@ def _decode_described(description: _Description, raw: bytes, position: int) -> t
 def _decode_compact(raw: bytes, position: int, depth: int) -> tuple[Data, int]:
     description, position = _read_description(raw, position, depth + 1)
     # Containers take no bytes either, so each byte could stand for sixteen values.
-    if description.count(containers=True) > 2 * description.count(containers=False) + 2:
+    if description.values(containers=True) > 2 * description.values(containers=False) + 2:
         raise DecodeError("a compact array has far more containers than content")
     (_, content), end = _decode_simple(Type.OCTETS, raw, position)
     items, position = [], 0
