@@ -54,7 +54,6 @@ class PrimeModem(Modem):
         self._dialogue = Dialogue(self._on_message, self._on_damage)
         self._tuner = Tuner(self._dialogue, options or PrimeOptions(), self._report)
         self._contact: Contact | None = None
-        self._configuring: list[asyncio.Future[bool]] = []
         self._up = self._doubted = False
         self.upgrader = Upgrader(self._dialogue)
         self.board: Board | None = None
@@ -76,16 +75,6 @@ class PrimeModem(Modem):
             self._up = False
             listener.modem_lost()
             await asyncio.sleep(_REOPEN_DELAY)
-
-    async def configure(self, options: PrimeOptions) -> None:
-        """Returns once the modem has what it takes of them. After NotSent, it gets them when it is back."""
-        self._tuner.choose(options)
-        contact = self._require_contact()
-        self._configuring.append(applied := asyncio.get_running_loop().create_future())
-        contact.connections.review()
-        contact.in_doubt.set()
-        if not await asyncio.shield(applied):
-            raise NotSent("the modem is not connected")
 
     async def settings(self) -> Settings:
         """Read from the modem now. Raises NotSent."""
@@ -156,7 +145,6 @@ class PrimeModem(Modem):
                 await self._supervise(contact, tasks)
         finally:
             self._contact = None
-            self._end_configuring(len(self._configuring), applied=False)
 
     async def _supervise(self, contact: Contact, tasks: asyncio.TaskGroup) -> None:
         loop = asyncio.get_running_loop()
@@ -167,7 +155,7 @@ class PrimeModem(Modem):
                 log.warning("dropped %d damaged frames from the modem; check its cable", self.dropped - reported)
                 report_due, reported = loop.time() + _REPORT_INTERVAL, self.dropped
             await contact.poll()
-            while not contact.started or self._configuring:
+            while not contact.started:
                 if filling:
                     filling.cancel()
                 filling = tasks.create_task((await self._set_up(contact)).run())
@@ -192,26 +180,19 @@ class PrimeModem(Modem):
                     await contact.in_doubt.wait()
 
     async def _set_up(self, contact: Contact) -> Tables:
-        if not contact.started or self.board is None:
-            self.upgrader.may_have_rebooted()
-            self.board = await bring_up(self._dialogue, self._mac)
-            address = self.board.mac.hex(":") if self.board.mac else "unknown"
-            log.info("PRIME modem on %s: firmware %a, address %s", self._port, self.board.version, address)
-            contact.started = True
-        waiting = len(self._configuring)
+        self.upgrader.may_have_rebooted()
+        self.board = await bring_up(self._dialogue, self._mac)
+        address = self.board.mac.hex(":") if self.board.mac else "unknown"
+        log.info("PRIME modem on %s: firmware %a, address %s", self._port, self.board.version, address)
+        contact.started = True
         await self._tuner.apply(self.board, contact.forget_nodes)
         if not contact.started:
             self._tuner.forget()  # what was set before it rebooted is gone
         contact.review()
-        self._end_configuring(waiting, applied=True)
         contact.tables = Tables(
             self._dialogue, self._admission, self._listener, self._report, with_keys=self._tuner.secured
         )
         return contact.tables
-
-    def _end_configuring(self, count: int, *, applied: bool) -> None:
-        for _ in range(count):
-            self._configuring.pop(0).set_result(applied)
 
     def _report(self, subject: str, problem: str | None) -> None:
         if problem is None:

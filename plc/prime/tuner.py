@@ -19,21 +19,18 @@ _CHANNEL_ATTEMPTS = 2
 class Tuner:
     def __init__(self, dialogue: Dialogue, options: PrimeOptions, report: Report) -> None:
         self._dialogue = dialogue
+        self.options = options
         self._report = report
+        self._channel_attempts = 0
         self._registrations_are_stale = False
         self._settled_profile: int | None = None
         self.secured = False
         """The modem asks nodes for their keys."""
-        self.choose(options)
 
     @property
     def unsafe(self) -> bool:
         """Security is wanted, but nodes may be in that have registered without."""
         return bool(self.options.security_profile) and self._settled_profile != self.options.security_profile
-
-    def choose(self, options: PrimeOptions) -> None:
-        self.options = options
-        self._channel_attempts = 0
 
     def forget(self) -> None:
         """The modem may have gone back to the settings that it was built with."""

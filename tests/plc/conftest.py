@@ -85,15 +85,24 @@ class Recorder:
 
 @pytest.fixture
 async def drive(tmp_path):
-    tasks = []
+    tasks, recorders = {}, {}
 
-    def start(**options):
-        modem, seen = PrimeModem(str(tmp_path / "modem"), 115200, **options), Recorder()
-        tasks.append(asyncio.create_task(modem.run(seen)))
+    def start(seen=None, **options):
+        modem, seen = PrimeModem(str(tmp_path / "modem"), 115200, **options), seen or Recorder()
+        tasks[modem], recorders[modem] = asyncio.create_task(modem.run(seen)), seen
         return modem, seen
 
+    async def again(modem, **options):
+        """As a restart of the daemon does. The recorder carries on."""
+        task, seen = tasks.pop(modem), recorders.pop(modem)
+        assert task.cancel(), task.exception()
+        await asyncio.wait([task])
+        seen.modem_lost()
+        return start(seen, **options)[0]
+
+    start.again = again
     yield start
-    for task in tasks:
+    for task in tasks.values():
         assert not task.done(), task.exception()
         task.cancel()
         await asyncio.wait([task])

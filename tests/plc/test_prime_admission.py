@@ -204,13 +204,14 @@ async def test_after_a_reboot_nobody_stays_in_without_security(emulate, drive, a
     assert emulator.attributes.whitelist_enabled
 
 
-async def test_security_is_turned_on_and_off_while_running(emulate, drive):
+async def test_security_is_turned_on_and_off_in_a_running_network(emulate, drive):
     emulator, _, stations = emulate(4)
     stations[1].relay = stations[0].mac
-    modem, seen = drive(admission=Lists(keys=give_keys(stations[:3])))
+    lists = Lists(keys=give_keys(stations[:3]))
+    modem, seen = drive(admission=lists)
     await until(lambda: len(seen.nodes) == 4)
     for profile, expected in ((1, stations[:3]), (0, stations)):
-        await modem.configure(PrimeOptions(security_profile=profile))
+        modem = await drive.again(modem, admission=lists, options=PrimeOptions(security_profile=profile))
         await asyncio.sleep(200)
         assert is_settled(emulator, seen, expected)
         assert {member.secured for member in emulator.network.members.values()} == {bool(profile)}
@@ -283,7 +284,7 @@ async def test_it_settles_after_any_run_of_changes_noise_and_reboots(emulate, dr
                 emulator.reboot()
             case 1:
                 options = PrimeOptions(1 << dice.randrange(8), None, dice.randrange(3))
-                asyncio.gather(modem.configure(options), return_exceptions=True)
+                modem = await drive.again(modem, admission=lists, options=options)
             case 2:
                 lists.allowed = dice.choice([None, macs(dice.sample(stations, 8))])
                 lists.denied = macs(dice.sample(stations, 2))

@@ -15,12 +15,13 @@ OLD = Firmware(is_1_4=False)
 
 
 @pytest.mark.parametrize("firmware", [Firmware(), OLD], ids=["1.4", "1.3.6"])
-async def test_each_channel_is_taken_while_running_and_kept_through_a_reboot(emulate, drive, firmware):
+async def test_each_channel_is_taken_by_a_running_modem_and_kept_through_a_reboot(emulate, drive, firmware):
     emulator, _, _ = emulate(3, firmware=firmware)
     modem, seen = drive()
     await until(lambda: len(seen.nodes) == 3)
     for channel in range(2, 9):
-        await modem.configure(PrimeOptions(channel_mask=1 << channel - 1))
+        modem = await drive.again(modem, options=PrimeOptions(channel_mask=1 << channel - 1))
+        await until(lambda: seen.up)
         assert (await modem.settings()).channel == emulator.attributes.channel == channel
         await until(lambda: len(seen.nodes) == 3, within=20)
         assert [await modem.send(node, Datagram(1, 1, b"x")) for node in list(seen.nodes.values())] == [True] * 3
@@ -36,7 +37,6 @@ async def test_options_that_the_modem_has_already_disturb_nothing(emulate, drive
     frames, options = requests_to(emulator), PrimeOptions(1, True, 0)
     modem, seen = drive(options=options)
     await until(lambda: seen.up)
-    await modem.configure(options)
 
     assert await modem.settings() == Settings(1, 0x0F, True, 0, False)
     assert modem.board == ("HB14.01.01", emulator.attributes.mac, True)
@@ -66,8 +66,6 @@ async def test_what_the_modem_cannot_do_is_reported_once_and_the_network_runs(
 
     assert [words in problem for problem in seen.problems] == [True]
     assert (len(seen.nodes), emulator.attributes.channel, list(modem.problems.values())) == (2, channel, seen.problems)
-    await modem.configure(PrimeOptions())
-    assert modem.problems == {}
 
 
 async def test_options_given_while_the_modem_is_away_are_applied_later(emulate, drive):
@@ -75,7 +73,8 @@ async def test_options_given_while_the_modem_is_away_are_applied_later(emulate, 
     modem, seen = drive()
     await until(lambda: seen.nodes)
     emulator.power_off()
-    for call in (modem.settings, lambda: modem.configure(PrimeOptions(channel_mask=4)), modem.counters):
+    modem = await drive.again(modem, options=PrimeOptions(channel_mask=4))
+    for call in (modem.settings, modem.counters):
         with pytest.raises(NotSent):
             await call()
     emulator.power_on()
