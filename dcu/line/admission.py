@@ -1,14 +1,14 @@
 """Who may join the power-line network: the allow and deny lists, and each node's key."""
 
-import asyncio
 from collections.abc import Collection, Iterable, Set
 from enum import StrEnum, auto
+from functools import partial
 from typing import TypeVar
 
 from dcu.events.log import EventLog
+from dcu.events.setting import Setting
 from dcu.security.keyring import NETWORK_KEY
 from dcu.security.vault import Vault
-from dcu.store import values
 from dcu.store.database import Database
 from dcu.store.secrets import Place
 
@@ -36,15 +36,24 @@ class Admission:
     """Each kind of modem has its own lists, since their addresses differ. An empty allow list admits anyone."""
 
     def __init__(self, kind: str, database: Database, vault: Vault, events: EventLog) -> None:
-        self._kind = kind
-        self._database = database
         self._vault = vault
-        self._events = events
-        self._changing = asyncio.Lock()
         self.mac_size = 6 if kind == "prime" else 8
-        self.lists = {
-            name: frozenset(map(bytes.fromhex, values.get(database, f"{kind} {name} list", []))) for name in ListName
+        self._lists = {
+            name: Setting(
+                database,
+                events,
+                f"{kind} {name} list",
+                frozenset[bytes](),
+                dump=lambda macs: sorted(mac.hex() for mac in macs),
+                load=lambda stored: frozenset(map(bytes.fromhex, stored)),
+                tell=partial(_tell, name),
+            )
+            for name in ListName
         }
+
+    @property
+    def lists(self) -> dict[ListName, frozenset[bytes]]:
+        return {name: setting.value for name, setting in self._lists.items()}
 
     def admits(self, mac: bytes) -> bool:
         allowed = self.lists[ListName.ALLOW]
@@ -62,20 +71,12 @@ class Admission:
 
     async def replace(self, name: ListName, macs: frozenset[bytes], who: str) -> bool:
         """Whether it is on disk. If not, nothing has changed."""
-        async with self._changing:
-            before = self.lists[name]
-            self._set(name, macs, who)
-            if not (stored := await self._database.flush()):
-                self._set(name, before, f"{who}, undone since it could not be stored")
-        return stored
+        return await self._lists[name].change(macs, who)
 
-    def _set(self, name: ListName, macs: frozenset[bytes], who: str) -> None:
-        def show(some: frozenset[bytes]) -> str:
-            more = f" and {len(some) - _NAMED_IN_AUDIT} more" * (len(some) > _NAMED_IN_AUDIT)
-            return (" ".join(mac.hex(":") for mac in sorted(some)[:_NAMED_IN_AUDIT]) or "none") + more
 
-        self._events.audit(
-            who, f"{name} list: added {show(macs - self.lists[name])}; removed {show(self.lists[name] - macs)}"
-        )
-        self.lists[name] = macs
-        values.put(self._database, f"{self._kind} {name} list", sorted(mac.hex() for mac in macs))
+def _tell(name: ListName, old: frozenset[bytes], new: frozenset[bytes]) -> str:
+    def show(some: frozenset[bytes]) -> str:
+        more = f" and {len(some) - _NAMED_IN_AUDIT} more" * (len(some) > _NAMED_IN_AUDIT)
+        return (" ".join(mac.hex(":") for mac in sorted(some)[:_NAMED_IN_AUDIT]) or "none") + more
+
+    return f"{name} list: added {show(new - old)}; removed {show(old - new)}"
