@@ -9,7 +9,8 @@ import ssl
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 from pathlib import Path
-from urllib.parse import urljoin, urlsplit
+from typing import TYPE_CHECKING
+from urllib.parse import quote, urljoin, urlsplit
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
@@ -18,6 +19,9 @@ from dcu.firmware.status import Status, UpdateFailed
 from dcu.network import describe
 from dcu.security.certificates import CertificateError, read_certificates
 
+if TYPE_CHECKING:
+    from yarl import URL
+
 LONGEST_URL = 2048
 
 _CONNECT_TIMEOUT = 60.0
@@ -25,6 +29,7 @@ _READ_TIMEOUT = 120.0
 _WHOLE_TIMEOUT = 6 * 3600.0
 _MOST_REDIRECTS = 5
 _REDIRECTS = (301, 302, 303, 307, 308)
+_UNESCAPED = "%/?:@!$&'()*+,;="
 _CHUNK = 64 * 1024
 
 Progress = Callable[[int, int | None], None]
@@ -74,6 +79,15 @@ def _check(url: str) -> None:
     raise UpdateFailed(Status.INVALID_URL, f"{shown(url)} is not an http:// or https:// address")
 
 
+def _as_written(url: str) -> "URL":
+    """aiohttp would undo escapes such as %2F and %3A, and a signed address holds only letter for letter."""
+    from yarl import URL
+
+    parts = urlsplit(url)
+    target = re.sub("%(?![0-9A-Fa-f]{2})", "%25", parts.path + f"?{parts.query}" * bool(parts.query))
+    return URL(f"{parts.scheme}://{URL(url).raw_authority}{quote(target, _UNESCAPED)}", encoded=True)
+
+
 def _context(ca: Path | None) -> ssl.SSLContext:
     if ca is None:
         return ssl.create_default_context()
@@ -103,7 +117,7 @@ async def _body(url: str, limit: int, ca: Path | None, on_progress: Progress) ->
             for _ in range(_MOST_REDIRECTS + 1):
                 secure = urlsplit(url).scheme == "https"
                 context = await asyncio.to_thread(_context, ca) if secure else True
-                async with session.get(url, ssl=context, allow_redirects=False) as response:
+                async with session.get(_as_written(url), ssl=context, allow_redirects=False) as response:
                     if response.status in _REDIRECTS and "Location" in response.headers:
                         _check(url := urljoin(url, response.headers["Location"]))
                         if secure and urlsplit(url).scheme != "https":

@@ -195,3 +195,11 @@ def test_no_password_or_query_is_shown_however_it_is_spelled(scheme, password, m
 
 def test_the_rest_is_shown():
     assert shown("https://me:pw@127.0.0.1:8443/fw/a.tgz?token=1") == "https://127.0.0.1:8443/fw/a.tgz"
+
+
+async def test_a_signed_address_is_asked_for_as_it_is_written(target):
+    signed = "/a%3Ab?sig=x%2Fy%2b%3D&until=12%3A00"
+    async with web_server({"r": moved(signed), "a%3Ab": IMAGE, "%C5%BC%20100%25": IMAGE}) as web:
+        for path in (signed, "/r", "/ż 100%#top"):
+            assert await fetched(web.url + path, target) == IMAGE
+    assert [request.split()[1] for request in web.requests] == [signed, "/r", signed, "/%C5%BC%20100%25"]
