@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Many tests start processes, which would each compile everything without the bytecode cache.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-full test-system test-arm64 lint bench wheel deb clean
+.PHONY: demo test test-full test-system test-arm64 lint bench soak fuzz wheel deb clean
 
 demo: .venv/.product
 	$(BIN)/dcu demo $(ARGS)
@@ -28,6 +28,13 @@ lint: .venv/.tools
 
 bench: .venv/.tools
 	$(BIN)/python -m tests.bench $(ARGS)
+
+soak: .venv/.tools
+	$(BIN)/python -m tests.soak $(ARGS)
+
+fuzz: .venv/.tools
+	$(BIN)/pip install --quiet --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 wheel: .venv/.product
 	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
