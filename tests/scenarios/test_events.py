@@ -7,12 +7,24 @@ import pytest
 from dcu.dlms import apdu, axdr
 from dcu.dlms.data import boolean, i8, i32, octets, structure, u8, u32, u64
 from dcu.dlms.services import Selection
-from tests.support import host
+from tests.support import firmware, host
 from tests.support.collection import own_rows
+from tests.support.firmware import OLD, Campaign, alike
 from tests.support.hes import CLOCK, plain
-from tests.support.security import CONNECTION, EVENTS, Event, ciphered, events, notified, notified_events, subscriber
+from tests.support.security import (
+    ALARM,
+    CONNECTION,
+    EVENTS,
+    Event,
+    ciphered,
+    events,
+    notified,
+    notified_events,
+    subscriber,
+)
+from tests.support.updates import FINI, FIRMWARE, INIT
 
-cabinet = host.cabinet
+cabinet, web = host.cabinet, firmware.web
 
 
 async def whole_list(hes):
@@ -84,30 +96,38 @@ async def test_zda05_tampering_is_recorded(site, cabinet):
     assert [(e.device_id, e.reason, e.status, e.comment) for e in await events(hes, after=last)] == expected
 
 
-async def test_zda06_filtering(site):
-    """Reason 2 is given to the meters' alarms here, so that step 6 has something to find."""
-
+async def test_zda06_filtering(site, web):
     async def select(backward, most, *more):
         fields = [kind(value) for kind, value in zip((u64, i32, i32), more, strict=False)]
         wanted = Selection(2, axdr.encode(structure(boolean(backward), u32(most), *fields)))
         return list(map(Event._make, await hes.read(0, f"{EVENTS}/2", wanted)))
 
-    hes = await site.start(meters=2, dcsap="[dcsap.reasons]\nmeter_alarm = 2")
-    for number in range(80):
-        site.lab.set_cover(site.lab.households[number // 2 % 2], number % 2 == 0)
+    meters = alike(site, 2)
+    campaign = await Campaign.begin(site, extra='[host]\nmode = "sandbox"')
+    hes, x = campaign.hes, campaign.ids[meters[0].name]
+    for _ in range(6):
+        for meter in meters:
+            await campaign.order(meter, web.image_url, unless=OLD)
+            site.lab.set_cover(meter, True)
+        assert (await hes.action(0, f"{FIRMWARE}/1", octets(f"{web.url}/none.tgz"))).codes == [0]
         await (await site.connect()).close()
-        await asyncio.sleep(2)
+        await asyncio.sleep(30)
+        for meter in meters:
+            site.lab.set_cover(meter, False)
     listed = await whole_list(hes)
     last, older = listed[-1].seq, listed[:-25][::-1]
 
+    assert len(listed) > 50
     assert await select(True, 1) == listed[-1:]
     assert await select(True, 25, last - 25) == older[:25]
-    assert await select(True, 25, last - 25, 0) == [event for event in older if event.device_id == 0][:25]
+    assert await select(True, 25, last - 25, 0) == [event for event in older if event.device_id == 0][:25] != []
     assert await select(False, 25, 0, 0, -1) == [event for event in listed if event.device_id == 0][:25]
-    of_reason = await select(False, 10, 0, -1, 2)
-    assert (of_reason, len(of_reason)) == ([event for event in listed if event.reason == 2][:10], 10)
-    of_meter = await select(True, 25, last, 2, -1)
-    assert (of_meter, len(of_meter)) == ([event for event in listed[::-1] if event.device_id == 2], 20)
+    starts = await select(False, 10, 0, -1, INIT)
+    assert (starts, len(starts)) == ([event for event in listed if event.reason == INIT][:10], 10)
+    assert {event.device_id for event in starts} == {0, *(campaign.ids[meter.name] for meter in meters)}
+    of_meter = await select(True, 25, last, x, -1)
+    assert of_meter == [event for event in listed[::-1] if event.device_id == x]
+    assert {event.reason for event in of_meter} == {INIT, FINI, ALARM}
 
 
 async def test_zda10_connections_are_notified(site):

@@ -41,18 +41,30 @@ async def setting_on_the_web(site, name):
     return f"{port['mode']} {port['address']} {port['netmask']} {port['gateway'] or '0.0.0.0'}"
 
 
+async def events_on_the_web(site):
+    return (await (await log_in(site, "reader")).get("/events")).words
+
+
+async def assert_ntp_servers_elsewhere(site, servers):
+    """On the web page, and as `dcu host ntp` has them."""
+    reader = await log_in(site, "reader")
+    page = (await reader.get("/settings/time")).words
+    assert (await reader.api("/settings/time"))["servers"] == servers and all(server in page for server in servers)
+    assert await host.order(site, "read", "ntp") == servers
+
+
 async def test_dcsap18_the_debug_object(site, caplog):
-    [meter] = site.build(1)
+    meters = site.build(2)
     hes = await site.start()
-    device_id = await hes.id_of(meter)
     assert "sent to" not in caplog.text
 
     assert (await hes.set(0, DEBUG, boolean(True))).codes == [0]
 
-    await hes.read(device_id, ENERGY)
-    mac = (await hes.extended())[meter.name].mac.hex(":")
-    assert f"sent to {mac}: {site.sent_to(meter)[-1].hex()}" in caplog.messages
-    assert f"received from {mac}: {site.sent_by(meter)[-1].hex()}" in caplog.messages
+    for meter in meters:
+        entry = (await hes.extended())[meter.name]
+        await hes.read(entry.device_id, ENERGY)
+        assert f"sent to {entry.mac.hex(':')}: {site.sent_to(meter)[-1].hex()}" in caplog.messages
+        assert f"received from {entry.mac.hex(':')}: {site.sent_by(meter)[-1].hex()}" in caplog.messages
 
 
 @one_modem
@@ -66,6 +78,7 @@ async def test_dcsap19_every_global_object(site, cabinet):
         "40051/0-100:0.128.0": {112: U32, 113: BOOLEAN},
         "40054/0-100:0.131.0": {3: ARRAY, 6: U32, 7: U8},
         "40055/0-100:0.132.0": [U32, U32],
+        "40900/0-100:200.0.0": [ARRAY, ARRAY, ARRAY, ARRAY, STRUCTURE],
         "3/0-100:0.100.0": [STRUCTURE, STRUCTURE],
         "3/0-100:0.99.0": [U32, STRUCTURE],
         "1/0-100:0.130.0": [BOOLEAN],
@@ -86,8 +99,20 @@ async def test_dcsap19_every_global_object(site, cabinet):
     assert [f"{name}={bool(on):d}" for name, on in switches.items()] == await read(hes, SERVICES)
     for name, port in (("wan", WAN), ("lan", LAN)):
         assert [await setting_on_the_web(site, name)] == await read(hes, port)
-    channel = (await reader.api("/settings/modem"))["prime"]["in_use"]["channel"]
-    assert 1 << channel - 1 == await hes.read(0, "40051/0-100:0.128.0/112")
+    modem = (await reader.api("/settings/modem"))["prime"]["in_use"]
+    assert 1 << modem["channel"] - 1 == await hes.read(0, "40051/0-100:0.128.0/112")
+    assert modem["mac_bc"] == await hes.read(0, "40051/0-100:0.128.0/113")
+    schedule, updates = await reader.api("/firmware/schedule"), await reader.api("/firmware")
+    assert [schedule["rules"], schedule["threshold"], updates["paused"]] == [
+        await hes.read(0, f"40054/0-100:0.131.0/{index}") for index in (3, 6, 7)
+    ]
+    assert (await reader.api("/firmware/unit"))["version"].encode() == await hes.read(0, "40101/0-100:0.0.1/2")
+    assert (await reader.api("/settings"))["name"].encode() == await hes.read(0, NAME)
+    assert [meter["name"] for meter in (await reader.api("/meters"))["meters"]] == list(await hes.meters())
+    shown = (await reader.api("/events", after=0))["events"]
+    assert [(one["seq"], one["time"], one["status"], one["comment"].encode()) for one in shown] == [
+        (event.seq, event.time, event.status, event.comment) for event in await events(hes)
+    ]
 
 
 async def test_dcsap23_basic_information(site, cabinet, caplog):
@@ -135,17 +160,18 @@ async def test_dcsap24_restart(site, cabinet, mode):
 @one_modem
 @pytest.mark.parametrize("attribute", [1, 2])
 async def test_dcsap25_the_ntp_list_is_changed(site, cabinet, attribute):
-    hes = await host.start(site, cabinet)
+    hes = await start(site, cabinet)
     modified = [*await whole(hes, NTP), "127.0.0.7"]
 
     assert (await hes.set(0, f"{NTP}/{attribute}", lines(*modified))).codes == [0]
 
     assert await whole(hes, NTP) == modified
+    await assert_ntp_servers_elsewhere(site, modified)
 
 
 @one_modem
 async def test_dcsap26_the_limits_of_the_ntp_list(site, cabinet):
-    hes = await host.start(site, cabinet)
+    hes = await start(site, cabinet)
     before = await read(hes, NTP)
     assert before
 
@@ -160,6 +186,7 @@ async def test_dcsap26_the_limits_of_the_ntp_list(site, cabinet):
 
     assert await write(hes, NTP, *addresses[:most]) == 0
     assert await read(hes, NTP) == addresses[:most]
+    await assert_ntp_servers_elsewhere(site, addresses[:most])
 
 
 @one_modem
@@ -179,6 +206,7 @@ async def test_dcsap27_synchronise_now(site, cabinet):
     assert (await application(hes)).ntp_sync
     assert await told(hes, host.TIME_VALIDATION) == [(1, "synchronised with 127.0.0.1")]
     assert "Synchronised with 127.0.0.1" in (await reader.get("/settings/time")).words
+    assert "The clock is valid synchronised with 127.0.0.1" in await events_on_the_web(site)
 
 
 @one_modem
@@ -225,6 +253,7 @@ async def test_a_static_address(site, cabinet, port, name):
     assert await whole(hes, port) == [STATIC]
     assert await told(hes, host.NETWORK_EVENT) == [(1, f"{name}: {STATIC}")]
     assert await setting_on_the_web(site, name.lower()) == STATIC
+    assert f"address changed {name}: {STATIC}" in await events_on_the_web(site)
 
 
 @one_modem
@@ -237,3 +266,4 @@ async def test_dcsap37_dhcp(site, cabinet):
     assert await read(hes, WAN) == ["dhcp", "192.0.2.100 255.255.255.0 192.0.2.1"]
     assert await told(hes, host.NETWORK_EVENT) == [(1, "WAN: dhcp")]
     assert await setting_on_the_web(site, "wan") == "dhcp 192.0.2.100 255.255.255.0 192.0.2.1"
+    assert "address changed WAN: dhcp" in await events_on_the_web(site)

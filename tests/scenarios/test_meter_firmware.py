@@ -26,6 +26,7 @@ from tests.support.firmware import (
 from tests.support.security import ciphered
 from tests.support.updates import FINI, INIT
 from tests.support.virtual_time import until
+from tests.support.web import WEB, log_in
 
 web = firmware.web
 
@@ -49,6 +50,15 @@ def services(site):
         for datagram in data
         if 3 in datagram[:2] and datagram.payload[0] not in b"\x60\x61\x62\x63\xd8"
     ]
+
+
+async def start_one_after_the_other(campaign, url):
+    """L1 gets its first blocks by unicast, and the order for L2 turns that into a broadcast."""
+    l1, l2 = campaign.site.lab.households
+    first = await campaign.order(l1, url)
+    await until(lambda: len(campaign.blocks()) >= 4)
+    assert {block.to for block in campaign.blocks()} == {l1.mac}
+    assert await campaign.order(l2, url) > first
 
 
 async def test_dcsap29_the_objects_about_a_meter(site):
@@ -82,13 +92,9 @@ async def test_an_update_by_broadcast(site, web, policy):
         await campaign.secure(meter, policy)
     site.sniffed.clear()
 
-    first = await campaign.order(l1, web.image_url)
-    await campaign.reach(l1, 2)
-    assert {block.to for block in campaign.blocks()} == {l1.mac}
-    second = await campaign.order(l2, web.image_url)
+    await start_one_after_the_other(campaign, web.image_url)
     seen = await asyncio.gather(campaign.follow(l1, step=2), campaign.follow(l2, step=2))
 
-    assert second > first
     assert [to for to, _ in groupby(block.to for block in campaign.blocks())] == [l1.mac, EVERYONE, l2.mac]
     assert sorted(campaign.blocks(l1) + campaign.broadcasts()) == list(range(220))
     assert campaign.blocks(l2) == campaign.blocks(l1)
@@ -150,6 +156,7 @@ async def test_dcsap86_a_conditional_update_of_an_outdated_meter(site, web):
     assert_steady_progress(await campaign.follow(l1))
     assert campaign.blocks(l1) == list(range(60))
     await campaign.assert_updated(web.files["fw.bin"])
+    assert await campaign.hes.read(campaign.ids[l1.name], VERSION) == NEW
 
 
 @pytest.mark.parametrize("connected", [False, True], ids=["dcsap87", "dcsap88"])
@@ -159,9 +166,11 @@ async def test_automatic_updates(site, web, connected):
     l3.model.flash.version, l4.model.flash.version = b"V2.20", OLD
     for meter in meters:
         await site.lab.set_power(meter, connected)
-    campaign = await Campaign.begin(site)
+    campaign, reader = await Campaign.begin(site, extra=WEB), await log_in(site, "reader")
+    web.files["fw.bin"] = image_of(20)
 
     await campaign.set_rules(rule("SAG203???????", OLD, web.image_url, NEW))
+    assert f"SAG203??????? V2.14 V3.00 {web.image_url}" in (await reader.get("/firmware/schedule")).words
     for meter in meters:
         await site.lab.set_power(meter, True)
     listed = await (await site.settle()).meters()
@@ -170,6 +179,16 @@ async def test_automatic_updates(site, web, connected):
     await campaign.assert_updated(web.files["fw.bin"], [l1, l2])
     assert [[reason for reason, *_ in await campaign.story(meter)] for meter in meters] == [[INIT, FINI]] * 2 + [[]] * 2
     assert (l3.model.flash.version, l4.model.flash.version, len(web.requests)) == (b"V2.20", OLD, 1)
+
+    status, story = (await reader.get("/firmware")).words, (await reader.get("/events")).words
+    for meter in (l1, l2):
+        assert await campaign.hes.read(campaign.ids[meter.name], VERSION) == NEW
+        assert f"{meter.name} V3.00 Succeeded" in status
+        assert f"A firmware update began {meter.name} the schedule" in story
+        assert f"A firmware update succeeded {meter.name}" in story
+    for meter in (l3, l4):
+        assert meter.name not in status and f"A firmware update began {meter.name}" not in story
+        assert f"A meter joined {meter.name}" in story
 
 
 async def test_dcsap89_the_meter_is_away_during_a_unicast_update(site, web):
@@ -189,8 +208,12 @@ async def test_dcsap89_the_meter_is_away_during_a_unicast_update(site, web):
         await site.lab.set_power(l1, True)
         await until(lambda: len(campaign.blocks()) > sent)  # noqa: B023
         assert campaign.blocks(l1)[sent] == held
+        assert await campaign.read(l1, 7) >= standing[1] >= percent
 
+    assert_steady_progress(await campaign.follow(l1))
+    assert {block.to for block in campaign.blocks()} == {l1.mac}
     await campaign.assert_updated(image)
+    assert await campaign.hes.read(campaign.ids[l1.name], VERSION) == NEW
     assert len(campaign.calls(1)) == 1
 
 
@@ -198,7 +221,7 @@ async def test_dcsap90_meters_are_away_during_a_broadcast_update(site, web):
     l1, l2 = alike(site, 2, robust=True)
     campaign, image = await Campaign.begin(site), image_of(600)
     web.files["fw.bin"] = image
-    await campaign.order_all(web.image_url)
+    await start_one_after_the_other(campaign, web.image_url)
     await until(campaign.broadcasts)
 
     await site.lab.set_power(l1, False)
@@ -207,17 +230,19 @@ async def test_dcsap90_meters_are_away_during_a_broadcast_update(site, web):
     assert campaign.blocks()[-1].to == l2.mac
 
     await site.switch_off(l2)
-    sent, held = len(campaign.blocks()), len(l2.model.flash.blocks)
+    sent, held = len(campaign.blocks()), set(l2.model.flash.blocks)
     await asyncio.sleep(60)
     assert [await campaign.read(meter, 6) for meter in (l1, l2)] == [WAITING] * 2
     assert len(campaign.blocks()) == sent
 
     for meter in (l1, l2):
         await site.lab.set_power(meter, True)
+    assert_steady_progress(await campaign.follow(l1, step=5))
     await campaign.assert_updated(image)
     later = campaign.blocks()[sent:]
-    assert min(block.number for block in later if block.to != l1.mac) == held
+    assert held.isdisjoint(block.number for block in later if block.to != l1.mac)
     assert [block.number for block in later if block.to == EVERYONE][-50:] == list(range(550, 600))
+    assert [await campaign.hes.read(campaign.ids[meter.name], VERSION) for meter in (l1, l2)] == [NEW] * 2
     assert len(campaign.calls(1)) == 2
 
 
@@ -225,7 +250,7 @@ async def test_dcsap91_pausing(site, web):
     l1, l2 = alike(site, 2, robust=True)
     campaign, image = await Campaign.begin(site), image_of(180)
     web.files["fw.bin"] = image
-    await campaign.order_all(web.image_url)
+    await start_one_after_the_other(campaign, web.image_url)
     await asyncio.sleep(120)
 
     assert (await campaign.hes.set(0, f"{CONTROL}/6", u8(1))).codes == [0]
@@ -237,5 +262,8 @@ async def test_dcsap91_pausing(site, web):
     assert [await campaign.hes.read(0, f"{CONTROL}/{index}") for index in (6, 7)] == [2, 1]
 
     assert (await campaign.hes.set(0, f"{CONTROL}/6", u8(0))).codes == [0]
+    assert_steady_progress(await campaign.follow(l1, step=2))
     await campaign.assert_updated(image)
-    assert campaign.blocks() == [(EVERYONE, number) for number in range(180)]
+    assert campaign.blocks(l1) + campaign.broadcasts() == list(range(180))
+    assert campaign.blocks(l2) == campaign.blocks(l1)
+    assert [await campaign.hes.read(campaign.ids[meter.name], VERSION) for meter in (l1, l2)] == [NEW] * 2

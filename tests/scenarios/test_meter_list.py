@@ -150,5 +150,6 @@ async def test_dcsap32_deleting_a_meter(site):
     reply = await hes.action(device_id, f"{INFORMATION}/2")
     assert (reply.payload[:2], reply.codes) == (b"\xc7\x01", [0])
 
-    await asyncio.sleep(120)
-    assert set(await hes.meters()) == {l2.name, site.lab.balancing.name}
+    for wait in (0, 120):
+        await asyncio.sleep(wait)
+        assert set(await hes.meters()) == {l2.name, site.lab.balancing.name}

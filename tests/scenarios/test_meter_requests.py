@@ -159,6 +159,7 @@ async def test_dcsap34_changing_the_tariff_calendar(site):
     calendar = "20/0-0:13.0.0*255"
     name = axdr.decode(bytes.fromhex("090447313257"))
     seasons = axdr.decode(bytes.fromhex("01010203090101090CFFFF0101FF00000000800000090101"))
+    # The scenario's week has a day too many, and its day profile is damaged.
     weeks = axdr.decode(bytes.fromhex("010102080901011101110111011101110111021102"))
     days = array([day(1, (0, 2), (6, 1), (13, 2), (15, 1), (22, 2)), day(2, (0, 2))])
     holidays = "0101 0106 0414 0415 0501 0503 0608 0613 080F 0B01 0B0B 0C19 0C1A".split()  # noqa: SIM905

@@ -8,6 +8,7 @@ from dcu.dlms import apdu, axdr
 from dcu.dlms.acse import Mechanism
 from dcu.dlms.ciphering import Protection, Under, check_proof
 from dcu.dlms.data import enum, octets, u8
+from dcu.dlms.errors import Refusal
 from dcu.lab.meter import IDLE_TIMEOUT
 from tests.support.hes import CLIENT, CLOCK
 from tests.support.proxy import FIRMWARE
@@ -107,11 +108,14 @@ async def test_encryption_and_signing(site, disconnected, role, policy, activati
     await write_keys(hes, device_id, number, setup.keys, authentication=policy != 2)
     assert await hes.read(device_id, f"1/0-100:66.0.{number}*255/2") == 0
     await site.lab.set_power(meter, True)
-    await hes.set(0, CLIENT, u8(client))
+    assert (await hes.set(0, CLIENT, u8(client))).codes == [0]
     assert (await hes.action(device_id, f"64/0-0:43.0.{number}*255/1", enum(activation))).codes == [0]
 
+    site.sniffed.clear()
     assert (await hes.get(device_id, target)).size == EHANDSHAKE
     assert not list(ciphered(site.sent_to(meter)))
+    heard = [p.datagram.payload for p in site.sniffed if p.uplink and p.datagram and p.datagram[1] == client]
+    assert any(isinstance(apdu.decode(payload), Refusal) for payload in heard)
     assert await hes.read(device_id, f"{association}/8") & FATAL
 
     assert (await hes.set(device_id, f"{association}/2", enum(policy))).codes == [0]

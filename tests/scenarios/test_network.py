@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from dcu.dlms.acse import AssociationRequest
 from dcu.dlms.data import array, boolean, octets, u32
 from plc.emulator.line import Kind
 from plc.emulator.prime_firmware import Firmware
@@ -39,13 +40,18 @@ async def test_dcsap31_closing_a_switchs_connection_and_unregistering_it(site):
     async def changes(after):
         return [(event.comment.decode(), event.status) for event in await events(hes, METER_STATE, after)]
 
-    last = (await events(hes))[-1].seq
+    assert await hes.read(ids[0], CLOCK)
+    last, sent = (await events(hes))[-1].seq, len(site.sent_to(l1))
     assert (await hes.action(ids[0], f"{INFORMATION}/5")).codes == [0]
     assert await hes.read(ids[1], CLOCK)
     await asyncio.sleep(30)
     assert [packet.mac for packet in site.sniffed if packet.kind is Kind.DISCONNECT] == [l1.mac]
     assert await changes(last) == [(l1.name, 0), (l1.name, 1)]
     assert (members[l1.mac].node_id, members[child.mac].parent) == (node_id, members[l1.mac])
+    assert await hes.read(ids[0], CLOCK)
+    assert site.sent_to(l1)[sent][0] == AssociationRequest.TAG
+    extended = await hes.extended()
+    assert [extended[meter.name].topology for meter in (l1, child)] == [[0, 0], [ids[0], 1]]
 
     last = (await events(hes))[-1].seq
     assert (await hes.action(ids[0], f"{INFORMATION}/4")).codes == [0]

@@ -19,12 +19,11 @@ EASKLATER = -11
 
 async def test_dcsap07_start_of_meter_profile_download(site):
     site.build(3, days=10)
-    hes = await site.start(collection="default_tasks = false")
+    hes = await site.start(extra='[[tasks]]\nname = "logs"\nwhat = "events"\nevery = "day"')
     ids = {meter: await hes.id_of(meter) for meter in site.lab.households}
 
     for device_id in ids.values():
         assert (await hes.get(device_id, f"{LOAD}/3")).size == EASKLATER
-        assert (await hes.get(device_id, f"{LOG}/2")).size == EASKLATER
     await asyncio.sleep(9 * 60)
 
     for meter, device_id in ids.items():
@@ -111,8 +110,9 @@ async def test_dcsap33_deleting_a_meters_profiles(site):
 
     assert (await hes.action(device_id, f"{INFORMATION}/3")).codes == [0]
 
-    await asyncio.sleep(120)
-    assert await hes.read(device_id, PROFILES) == []
+    for wait in (0, 120):
+        await asyncio.sleep(wait)
+        assert await hes.read(device_id, PROFILES) == []
     assert await hes.read(await hes.id_of(l2), PROFILES) != []
 
 

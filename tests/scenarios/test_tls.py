@@ -6,14 +6,14 @@ from datetime import UTC, datetime
 import pytest
 
 from dcu.config.values import Endpoint
-from dcu.dlms.data import array, octets
 from dcu.security import certificates
 from dcu.security.certificates import PEM, Authority, key_bytes
 from tests.support import tls
+from tests.support.host import NTP, read, write
 from tests.support.security import incidents
 
 ORIGIN, COMMON_NAME, GROUP = (f"1/0-100:32.1.{number}*255/2" for number in range(3))
-NTP_LIST = "40100/0-100:0.0.4*255/2"
+HANDSHAKE = b"\x16\x03"
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ async def sniffer(site):
 async def test_dcsap50_a_session_with_a_signed_certificate(site, sniffer):
     address, seen = sniffer
     hes = await tls.connect(site, "hes", address)
-    assert seen.startswith(b"\x16\x03")
+    assert seen.startswith(HANDSHAKE)
 
     assert "SAG2030000001" in await hes.meters()
     assert b"SAG2030000001" not in seen
@@ -59,11 +59,12 @@ async def test_dcsap51_a_self_signed_certificate_is_rejected(site):
     assert await incidents(hes) == [-8]
 
 
-async def test_dcsap52_the_concentrator_shows_its_name(site):
-    await tls.start(site)
+async def test_dcsap52_the_concentrator_shows_its_name(site, sniffer):
+    address, seen = sniffer
 
-    hes = await tls.connect(site)
+    hes = await tls.connect(site, "hes", address)
 
+    assert seen.startswith(HANDSHAKE)
     assert hes.writer.get_extra_info("peercert")["subject"] == ((("commonName", "DCU-0001"),),)
     assert certificates.read_certificates(site.folder / "tls/dcu.pem")[0].subject.rfc4514_string() == "CN=DCU-0001"
 
@@ -72,12 +73,15 @@ async def test_dcsap52_the_concentrator_shows_its_name(site):
 async def test_dcsap53_the_read_only_group(site, sniffer, name):
     address, seen = sniffer
     hes = await tls.connect(site, tls.issue(site, name), address)
+    assert seen.startswith(HANDSHAKE)
 
     assert "SAG2030000001" in await hes.meters()
     assert b"SAG2030000001" not in seen
     assert [await hes.read(0, target) for target in (ORIGIN, COMMON_NAME, GROUP)] == [2, name.encode(), 3]
 
-    servers = array([octets("127.0.0.6")])
-    assert (await hes.set(0, NTP_LIST, servers)).codes == [3]
-    assert await hes.read(0, NTP_LIST) == [b"127.0.0.5"]
-    assert (await (await tls.connect(site)).set(0, NTP_LIST, servers)).codes == [0]
+    assert await write(hes, NTP, "127.0.0.6") == 3
+    assert await read(hes, NTP) == ["127.0.0.5"]
+
+    permitted = await tls.connect(site)
+    assert await write(permitted, NTP, "127.0.0.6") == 0
+    assert await read(hes, NTP) == ["127.0.0.6"]

@@ -1,15 +1,11 @@
-"""Rows 37 and 47 of the Bulgarian acceptance list, and the steps of DCSAP87 and 88 that are done in the web UI."""
+"""Rows 37 and 47 of the Bulgarian acceptance list, which are done in the web UI."""
 
 import asyncio
 
 import pytest
 
-from dcu.lab import images
 from tests.support.collection import DAILY, HOUR, LOAD, buffer_requests, cached_rows, own_rows
-from tests.support.firmware import NEW, OLD, Campaign, makes, rule
 from tests.support.security import CONFIGURATION, events
-from tests.support.updates import web_server
-from tests.support.virtual_time import until
 from tests.support.web import WEB, log_in
 
 pytestmark = pytest.mark.usefixtures("many_days")
@@ -55,32 +51,3 @@ async def test_erm37_and_47_tasks_priorities_and_the_blacklist(site):
         f"deny list: added {mac}; removed none",
         f"deny list: added none; removed {mac}",
     ]
-
-
-@pytest.mark.parametrize("connected", [False, True], ids=["dcsap87", "dcsap88"])
-async def test_automatic_updates_are_seen_in_the_web_ui(site, connected):
-    async def have_ended():
-        return (await reader.api("/firmware"))["counts"]["succeeded"] == 2
-
-    with makes("SAG", "SAG", "SAG", "LAB"):
-        l1, l2, l3, l4 = meters = site.build(4, days=0)
-    l3.model.flash.version, l4.model.flash.version = b"V2.20", OLD
-    for meter in meters:
-        await site.lab.set_power(meter, connected)
-    campaign, reader = await Campaign.begin(site, extra=WEB), await log_in(site, "reader")
-
-    async with web_server({"fw.bin": images.make(NEW, 4000)}) as server:
-        await campaign.set_rules(rule("SAG203???????", OLD, f"{server.url}/fw.bin", NEW))
-        assert f"SAG203??????? V2.14 V3.00 {server.url}/fw.bin" in (await reader.get("/firmware/schedule")).words
-        for meter in meters:
-            await site.lab.set_power(meter, True)
-        await until(have_ended, 3600, step=30)
-
-    status, story = (await reader.get("/firmware")).words, (await reader.get("/events")).words
-    for meter in (l1, l2):
-        assert f"{meter.name} V3.00 Succeeded" in status
-        assert f"A firmware update began {meter.name} the schedule" in story
-        assert f"A firmware update succeeded {meter.name}" in story
-    for meter in (l3, l4):
-        assert meter.name not in status and f"A firmware update began {meter.name}" not in story
-        assert f"A meter joined {meter.name}" in story
