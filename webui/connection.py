@@ -97,7 +97,10 @@ class Connection(web.RequestHandler):
             self._received += len(data)
             if self._held:
                 self.transport.pause_reading()
-        super().data_received(data)
+        try:
+            super().data_received(data)
+        except ValueError:  # aiohttp 3.8 at an address like http://[, for which anybody could fill the log
+            self.force_close()
 
     def authorise(self) -> None:
         self.is_authorised, held, self._held = True, self._held, b""

@@ -174,6 +174,8 @@ class WebServer:
             connection.answered_at = asyncio.get_running_loop().time()
 
         connection, answers = _connection_of(http), list[web.StreamResponse]()
+        if not http.raw_path.isprintable():  # aiohttp 3.8 lets bytes that are no UTF-8 through
+            return connection.handle_error(http, 400)
         connection.answer = self._answers.spawn(work())
         await asyncio.wait([connection.answer])
         answer = answers[0] if answers else connection.handle_error(http, 503)

@@ -289,3 +289,11 @@ async def test_health(site):
     await site.stop_daemon()
     await site.start_daemon(modem='kind = "prime"\nport = "unplugged"', extra=WEB)
     assert await health() == (503, "failing", ["modem"])
+
+
+async def test_an_address_that_cannot_be_read_is_refused_without_a_traceback(site):
+    await start_bare(site)
+    cookie = (await log_in(site)).cookie.encode()
+    assert (await exchange(site, b"GET http://[/ HTTP/1.1\r\nHost: x\r\n\r\n"))[9:12] in (b"400", b"")
+    assert (await exchange(site, b"GET /?\xff=1 HTTP/1.1\r\nHost: x\r\nCookie: %s\r\n\r\n" % cookie))[9:12] == b"400"
+    assert await is_served(site)
