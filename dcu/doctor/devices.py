@@ -1,12 +1,24 @@
 """Serial ports and inputs. None is opened: that can reset a modem, or take a line from the daemon."""
 
+import contextlib
 import grp
 import os
+import re
 import stat
 from collections.abc import Iterator
 from pathlib import Path
 
 from dcu.doctor.findings import RESTART, Finding, Patient, ok, problem, quoted
+
+_TAKEN_BY_LOGIND = {
+    ("switch", 0): "HandleLidSwitch",
+    ("key", 116): "HandlePowerKey",
+    ("key", 356): "HandlePowerKey",
+    ("key", 142): "HandleSuspendKey",
+    ("key", 205): "HandleHibernateKey",
+    ("key", 408): "HandleRebootKey",
+}
+_LOGIND = "etc/systemd/logind.conf"
 
 
 def ports(patient: Patient) -> Iterator[Finding]:
@@ -23,6 +35,21 @@ def inputs(patient: Patient) -> Iterator[Finding]:
     for name, wiring in patient.settings.host.inputs.items():
         finding = _device(patient, wiring.device, os.R_OK, "ls /dev/gpiochip* /dev/input/by-path")
         yield finding._replace(text=f"{name}: {finding.text}")
+        if (setting := _TAKEN_BY_LOGIND.get((wiring.kind, wiring.number))) and _logind(patient, setting) != "ignore":
+            yield problem(
+                f"{name}: systemd-logind takes {wiring.kind} {wiring.number} as an order to sleep or shut down",
+                f"set {setting}=ignore in /{_LOGIND}; systemctl restart systemd-logind",
+            )
+
+
+def _logind(patient: Patient, setting: str) -> str | None:
+    """The last line counts, and drop-ins come after the main file."""
+    root, values = patient.system.root, []
+    drop_ins = [path for top in ("usr/lib", "etc") for path in (root / top).glob("systemd/logind.conf.d/*.conf")]
+    for path in [root / _LOGIND, *sorted(drop_ins, key=lambda path: path.name)]:
+        with contextlib.suppress(OSError):
+            values += re.findall(rf"(?m)^[ \t]*{setting}[ \t]*=[ \t]*(\S*)", path.read_text(errors="replace"))
+    return values[-1] if values else None
 
 
 def _device(patient: Patient, path: Path, mode: int, listing: str) -> Finding:

@@ -114,6 +114,16 @@ async def test_ports_and_inputs(tmp_path):
         os.close(end)
 
 
+async def test_a_cover_that_logind_takes_for_a_lid(tmp_path):
+    os.mkfifo(tmp_path / "keys")
+    config = configured(tmp_path, '[host.inputs.top]\ndevice = "keys"\nswitch = 0')
+    (drop_ins := tmp_path / "etc/systemd/logind.conf.d").mkdir(parents=True)
+    drop_ins.with_suffix("").write_text("[Login]\nHandleLidSwitch=suspend\n#HandleLidSwitch=ignore\n")
+    assert_said(await findings(config, "inputs"), ("ok", "top: "), ("problem", "HandleLidSwitch=ignore"))
+    (drop_ins / "cover.conf").write_text("[Login]\nHandleLidSwitch = ignore\n")
+    assert_said(await findings(config, "inputs"), ("ok", "top: "))
+
+
 @pytest.fixture
 def secured(tmp_path):
     make_certificates(tmp_path / "tls")
