@@ -51,6 +51,8 @@ def decode(payload: bytes) -> Message | None:
     end = 1 + kind._head.size
     start = end + (kind._tail or 0)
     count, rest = payload[end:start], payload[start:]
+    if issubclass(kind, GetConfirm) and not rest and any(payload[1:2]):
+        count = b""  # after a failure the firmware leaves out the value, whatever length it states
     if len(payload) < start or (kind._tail != 0 and len(rest) != int.from_bytes(count)):
         raise MessageError(f"{kind.__name__} cannot have {len(payload)} bytes")
     return kind(*kind._head.unpack_from(payload, 1), *([] if kind._tail is None else [rest]))

@@ -116,6 +116,16 @@ def test_what_is_not_a_wrapper_frame(text):
     assert ipv6.unwrap(bytes.fromhex(text)) is None
 
 
+@pytest.mark.parametrize("kind", [m.AdpGetConfirm, m.MacGetConfirm])
+def test_a_get_that_fails_may_state_a_length_and_have_no_value(kind):
+    def confirm(status):
+        return m.decode(bytes([kind.command, status]) + bytes.fromhex("08000002 0007 13"))
+
+    assert confirm(0xF9) == kind(0xF9, 0x08000002, 7, b"")
+    with pytest.raises(m.MessageError):
+        confirm(0)
+
+
 @given(st.integers(0, 0x4A), st.binary(max_size=30))
 def test_any_bytes_give_a_message_or_a_message_error(command, rest):
     with contextlib.suppress(m.MessageError):
