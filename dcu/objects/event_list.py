@@ -22,6 +22,9 @@ MAX_PUSHED = 1024
 _NESTING = 2
 _BY_FILTER = 2
 _ANY = -1
+# The selector's types are provisional, and in an unsigned one -1 arrives as all ones.
+_ANY_DEVICE = (_ANY, U32_MAX, U64_MAX)
+_ANY_REASON = (*_ANY_DEVICE, 0xFFFF)
 _MASK_BITS = 256
 
 
@@ -83,8 +86,8 @@ class EventList:
         wanted = Filter(
             max(first, 0),
             backward,
-            None if device_id == _ANY else min(device_id, U32_MAX + 1),
-            None if reason == _ANY else self._names(reason),
+            None if device_id in _ANY_DEVICE else min(device_id, U32_MAX + 1),
+            None if reason in _ANY_REASON else self._names(reason),
         )
         return wanted, min(most, CAPACITY) if most > 0 else None
 
