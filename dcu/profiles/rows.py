@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from dcu.dlms import axdr
 from dcu.dlms.data import INTEGERS, Data, Type, TypeMismatch, octets, structure
+from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import ClockStatus, DateTime
 from dcu.meters.families import Family, TimeRules
 from dcu.profiles.layout import Layout
 
 _LATEST = 2**32
+_PROFILE_STATUS = (96, 10)  # OBIS groups C and D
 _FLAG_TYPES = INTEGERS | {Type.ENUM}
 
 
@@ -40,7 +42,7 @@ def parse(buffer: Data, layout: Layout, family: Family, sets_dst_bit: bool) -> P
     """No time is guessed: a row without a certain one is left out and counted. Raises TypeMismatch."""
     assert layout.clock is not None
     rules = family.profiles
-    status_at = next((n for n, column in enumerate(layout.columns) if column.obis == rules.status_column), None)
+    status_at = _status_position(layout, rules.status_column)
     rows: list[ParsedRow] = []
     misshapen = timeless = 0
     starts_blind = has_dst_bit = False
@@ -69,6 +71,14 @@ def parse(buffer: Data, layout: Layout, family: Family, sets_dst_bit: bool) -> P
         status = cells[status_at].value if status_at is not None and cells[status_at].type in _FLAG_TYPES else 0
         rows.append(ParsedRow(moment.time, encoded, bool(status & rules.clock_adjusted_mask)))
     return Parsed(rows, misshapen, timeless, starts_blind, has_dst_bit)
+
+
+def _status_position(layout: Layout, name: Obis | None) -> int | None:
+    """Of the statuses 96.10.x each profile has its own, so a family that names one means whichever is there."""
+    names = [column.obis for column in layout.columns]
+    if name and name not in names and (name.c, name.d) == _PROFILE_STATUS:
+        names = [each._replace(e=name.e) for each in names]
+    return names.index(name) if name and name in names else None
 
 
 def _is_blank(stamp: Data) -> bool:
