@@ -17,6 +17,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _MAX_UNSENT = 16 * 1024
+_STUCK_AFTER = 5.0
 _ADVICE = {
     errno.ENOENT: "it does not exist",
     errno.EACCES: "permission denied; add the daemon's user to the port's group, usually dialout",
@@ -95,6 +96,25 @@ class Port(asyncio.Protocol):
         if self._transport.get_write_buffer_size() > _MAX_UNSENT:
             self._reason = "it takes no more bytes"
             self._abort()
+
+    async def drain(self) -> None:
+        """Until the driver has sent all. A USB adapter may still hold some. Raises PortError."""
+        await self._control(lambda device: termios.tcdrain(device.fileno()))
+
+    async def set_speed(self, baud: int) -> None:
+        """Raises PortError."""
+        await self._control(lambda device: setattr(device, "baudrate", baud))
+
+    async def _control(self, call: Callable[[Any], None]) -> None:
+        if self._transport.is_closing():
+            raise PortError(self._reason)
+        try:
+            async with asyncio.timeout(_STUCK_AFTER):
+                await asyncio.get_running_loop().run_in_executor(_ThrowawayThreads(), call, self._transport.serial)
+        except (OSError, ValueError, termios.error) as error:
+            self._reason = "it is stuck" if isinstance(error, TimeoutError) else f"it cannot be set: {error}"
+            self._abort()
+            raise PortError(self._reason) from error
 
     async def watch(self) -> None:
         """Waits until the port fails, and raises PortError then."""

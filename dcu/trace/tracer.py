@@ -76,7 +76,10 @@ class Tracer:
     def tap(self, traffic: Traffic) -> None:
         self.note(traffic.mac.hex(":") if traffic.mac else BROADCAST, traffic.uplink, traffic.datagram, traffic.packet)
 
-    def note(self, location: str, uplink: bool, datagram: Datagram, packet: bytes | None = None) -> None:
+    def note(
+        self, location: str, uplink: bool, datagram: Datagram, packet: bytes | None = None, *, text: str = ""
+    ) -> None:
+        """`text` describes a message that is no APDU, and holds no secret."""
         is_asked_for, is_logged = self._loop.time() <= self._wanted_until, self.is_logged()
         capture = self._capture if self.capture and self.capture.seconds_left else None
         is_traced = is_asked_for or capture is not None
@@ -85,7 +88,7 @@ class Tracer:
         if not (is_traced or is_logged):
             self._maskers.clear()
             return
-        raw = self._maskers[location].mask(datagram.payload, uplink=uplink)
+        raw = datagram.payload if text else self._maskers[location].mask(datagram.payload, uplink=uplink)
         if is_logged:
             log.info("%s %s: %s", "received from" if uplink else "sent to", location, raw[:_LONGEST_LOGGED].hex())
         if not is_traced:
@@ -96,7 +99,7 @@ class Tracer:
         self._number += 1
         client = datagram.destination_port if uplink else datagram.source_port
         record = Record(
-            self._number, self._clock.now(), location, uplink, client, masked.payload, describe(raw), packet
+            self._number, self._clock.now(), location, uplink, client, masked.payload, text or describe(raw), packet
         )
         if capture:
             capture.add(record, len(packet))

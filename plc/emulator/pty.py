@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import os
+import termios
 import tty
 from collections.abc import Callable
 from pathlib import Path
 
 _BITS_PER_BYTE = 10
 _MAX_UNSENT = 256 * 1024
+_SPEEDS = {code: int(name[1:]) for name, code in vars(termios).items() if name[0] == "B" and name[1:].isdigit()}
 
 
 class Cable:
@@ -22,6 +24,11 @@ class Cable:
         self._ends: tuple[int, int] | None = None
         self._unsent = bytearray()
         self._free_at = 0.0
+
+    @property
+    def host_baud(self) -> int | None:
+        """The speed that the host has set its end to."""
+        return _SPEEDS.get(termios.tcgetattr(self._ends[1])[5]) if self._ends else None
 
     def plug(self) -> None:
         if self._ends:
