@@ -24,7 +24,7 @@ _LIMITS = Parameters(256, 256)
 _INTER_OCTET_TIMEOUT = 0.5
 
 
-class _Drop:
+class Drop:
     """One meter's end of the bus."""
 
     def __init__(self, meter: SimulatedMeter, address: int) -> None:
@@ -54,14 +54,40 @@ class _Drop:
             self.meter.connection_closed()
 
 
+class SerialServer:
+    def __init__(self, on_bytes: Callable[[Callable[[bytes], None], bytes], None]) -> None:
+        """`on_bytes` gets the way to answer, and what came."""
+        self._on_bytes = on_bytes
+        self._server: asyncio.Server | None = None
+        self._connections = Tasks()
+
+    async def open(self, port: int = 0) -> int:
+        self._server = await asyncio.start_server(self._on_connection, HOST, port)
+        return int(self._server.sockets[0].getsockname()[1])
+
+    async def close(self) -> None:
+        if self._server:
+            self._server.close()
+        await self._connections.close()
+
+    def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        async def serve(on_bytes: Callable[[bytes], None]) -> None:
+            with contextlib.suppress(OSError):
+                while received := await reader.read(4096):
+                    on_bytes(received)
+
+        self._connections.spawn(serve(partial(self._on_bytes, writer.write))).add_done_callback(
+            lambda _: writer.close()
+        )
+
+
 class Bus:
     def __init__(self, meters: list[SimulatedMeter], path: Path, seed: int, *, instant: bool) -> None:
-        self._drops = {meter: _Drop(meter, address) for address, meter in enumerate(meters, FIRST_ADDRESS)}
+        self._drops = {meter: Drop(meter, address) for address, meter in enumerate(meters, FIRST_ADDRESS)}
         self._dice = random.Random(seed)
         self._splitter = Splitter()
         self._last_bytes = 0.0
-        self._server: asyncio.Server | None = None
-        self._connections = Tasks()
+        self._server = SerialServer(self._on_bytes)
         self.cable = Cable(
             path, None if instant else _BAUD, lambda received: self._on_bytes(self.cable.write, received)
         )
@@ -76,24 +102,11 @@ class Bus:
 
     async def serve_tcp(self, port: int = 0) -> int:
         """Gives the serial server's port."""
-        self._server = await asyncio.start_server(self._on_connection, HOST, port)
-        return int(self._server.sockets[0].getsockname()[1])
+        return await self._server.open(port)
 
     async def close(self) -> None:
         self.cable.unplug()
-        if self._server:
-            self._server.close()
-        await self._connections.close()
-
-    def _on_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        async def serve(on_bytes: Callable[[bytes], None]) -> None:
-            with contextlib.suppress(OSError):
-                while received := await reader.read(4096):
-                    on_bytes(received)
-
-        self._connections.spawn(serve(partial(self._on_bytes, writer.write))).add_done_callback(
-            lambda _: writer.close()
-        )
+        await self._server.close()
 
     def _on_bytes(self, write: Callable[[bytes], None], received: bytes) -> None:
         now = asyncio.get_running_loop().time()

@@ -53,7 +53,9 @@ def _status(substation: Substation, meter: SimulatedMeter) -> dict[str, object]:
         "name": meter.name,
         "powered": meter.powered,
         "level": member.level if member else None,
-        "relay": None if meter is substation.balancing else instrument.relay.state.name.lower(),
+        "relay": None
+        if meter in (substation.balancing, *substation.in_mode_c)
+        else instrument.relay.state.name.lower(),
         "watts": instrument.watts,
         "tariff": instrument.tariff,
     }

@@ -6,9 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from dcu.clock import Clock
-from dcu.lab import shipment
+from dcu.lab import iec_bus, shipment
 from dcu.lab.bus import Bus
 from dcu.lab.household import Household
+from dcu.lab.iec_meter import ReadoutMeter
 from dcu.lab.journal import Journal
 from dcu.lab.meter import SimulatedMeter
 from dcu.lab.models.base import Model
@@ -58,6 +59,8 @@ class Plan:
     """On G3, every fifth meter is reached by radio alone."""
     on_bus: int = 0
     """How many more meters are on RS-485."""
+    iec: int = 0
+    """How many give IEC 62056-21 readouts, on another bus. One in mode E comes with them."""
 
 
 class _Feeder:
@@ -89,10 +92,16 @@ class Substation:
                 self.line, folder / "modem", max_nodes=REBUILT_NODES, versions=folder / "lab-modems.json"
             )
         self.on_bus = [_meter(plan, MAX_METERS + number, clock) for number in range(1, plan.on_bus + 1)]
+        zone = FAMILIES[plan.family][0].zone
+        self.in_mode_c = [ReadoutMeter(n, plan.seed, zone, clock, plan.installed) for n in range(1, plan.iec + 1)]
+        self.in_mode_e = [_meter(plan, MAX_METERS + MAX_ON_BUS + 1, clock)] if plan.iec else []
+        self.iec_bus = iec_bus.IecBus([*self.in_mode_c, *self.in_mode_e], folder / iec_bus.PORT, plan.seed)
         self.line.stations = {meter.mac: meter for meter in self.households}
         self.balancing = SimulatedMeter(BALANCING_NAME, Energa, _Feeder(self.households), clock, plan.installed)
         self.balancing_port = TcpPort(self.balancing, plan.balancing_port)
-        self.meters = {meter.name: meter for meter in (self.balancing, *self.households, *self.on_bus)}
+        self.meters = {
+            meter.name: meter for meter in (self.balancing, *self.households, *self.on_bus, *self.iec_bus.stations)
+        }
         self.key_list = shipment.key_list(
             self.meters.values(), {meter: self.mac_of(meter) for meter in self.households if plan.plc == "g3"}
         )
@@ -124,11 +133,14 @@ class Substation:
         self.modem.power_on()
         if self.on_bus:
             self.bus.cable.plug()
+        if self.iec_bus.stations:
+            self.iec_bus.start()
 
     async def stop(self) -> None:
         self.modem.power_off()
         self.modem.cable.unplug()
         await self.bus.close()
+        await self.iec_bus.close()
         await self.balancing_port.close()
         for meter in self.meters.values():
             meter.pusher.stop()
@@ -154,6 +166,8 @@ class Substation:
         self._journal.power(meter.name, time, on)
         if meter in self.on_bus:
             self.bus.power_changed(meter)
+        elif meter in self.iec_bus.stations:
+            self.iec_bus.power_changed(meter)
         elif meter is not self.balancing:
             self.modem.network.power_changed(meter)
         elif on:

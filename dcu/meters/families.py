@@ -17,9 +17,10 @@ from dcu.dlms.ciphering import Protection
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DeviationSign
+from dcu.meters.broadcast_rules import BroadcastRules
 from dcu.security.credentials import MECHANISMS, POLICIES, Role, Secret, Suite, parse_key
 
-GENERIC = "generic"
+GENERIC, IEC = "generic", "iec"
 MAX_LIST_ITEMS = 16
 PUBLIC_ADDRESS = 16
 
@@ -101,6 +102,7 @@ class Family:
     image_transfer: Obis | None
     emergency_limiter: Obis | None
     firmware: FirmwareRules
+    broadcast: BroadcastRules
     time: TimeRules
     profiles: ProfileRules
     notifications: NotificationRules
@@ -135,8 +137,8 @@ class Families:
             self.by_name[name] = replace(self.by_name[name], password=template)
 
     def of(self, meter_name: bytes, wired: WiredSettings | None = None) -> Family:
-        if wired and wired.family:
-            return self.by_name[wired.family]
+        if wired and (wired.family or wired.protocol == "iec"):
+            return self.by_name[wired.family or IEC]
         text = meter_name.decode("latin-1")
         matching = (family for family in self.by_name.values() if family.pattern and family.pattern.fullmatch(text))
         return next(matching, self.by_name[GENERIC])
@@ -158,7 +160,7 @@ def _service(text: str) -> Conformance:
 
 def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
     sections = "clients", "keys", "notifications", "services", "time", "objects", "profiles", "firmware", "events"
-    top.only("match", "precedence", "password", "collect_as", *sections)
+    top.only("match", "precedence", "password", "collect_as", "broadcast", "tariffs", *sections)
     keys = top.section("keys").only(*(kind for kind in Secret if kind is not Secret.PASSWORD))
     clients = _clients(top.section("clients"))
     services = top.section("services").only("max_list_items", "idle_timeout", "release", "offer", "avoid", "assume")
@@ -184,6 +186,7 @@ def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
         objects.optional("image_transfer", Obis.parse),
         objects.optional("emergency_limiter", Obis.parse),
         _firmware_rules(top.section("firmware"), clients),
+        BroadcastRules.read(top),
         _time_rules(top.section("time"), default_zone),
         _profile_rules(top.section("profiles")),
         _notification_rules(top.section("notifications")),

@@ -5,11 +5,15 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from typing import NamedTuple
 
 from dcu.config.values import DAY
+from dcu.meters.iec_diary import ON_TIME
 from dcu.profiles import intervals
 from dcu.profiles.cache import Catalogue
 from dcu.store import chunks
 from dcu.store.chunks import Row
 from dcu.store.profiles import ProfileRecord
+
+AT_MIDNIGHT = ON_TIME
+"""A daily row that was read from a meter at most so many seconds after midnight closes the day before."""
 
 _LONGEST = timedelta(days=800)
 
@@ -48,7 +52,9 @@ def rows_by_day(
 ) -> Iterator[DayRows]:
     """Every day, with or without rows. They are read as they are taken."""
     ends, end = midnight(first, zone), midnight(last + timedelta(1), zone)
-    coming = chunks.between(catalogue.reader, profile.id, ends, end) if profile else iter(())
+    coming = chunks.between(catalogue.reader, profile.id, ends, end + AT_MIDNIGHT) if profile else iter(())
+    if profile and (layout := catalogue.layout(profile)) and layout.period == DAY:
+        coming = (_at_midnight(row, zone) for row in coming)
     rows: list[Row] = []
     row = next(coming, None)
     for day in (first + timedelta(step) for step in range((last - first).days + 1)):
@@ -58,6 +64,11 @@ def rows_by_day(
             rows.append(row)
             row = next(coming, None)
         yield DayRows(day, begins, ends, rows)
+
+
+def _at_midnight(row: Row, zone: tzinfo) -> Row:
+    begins = midnight(day_of(row.time, zone), zone)
+    return row._replace(time=begins) if row.time - begins <= AT_MIDNIGHT else row
 
 
 def of_day(catalogue: Catalogue, profile: ProfileRecord, found: DayRows, oldest: int, now: int) -> Day:

@@ -1,12 +1,30 @@
 """The links to wired meters."""
 
 from dcu.cli.wiring.assembly import Assembly
-from dcu.meters import hdlc_link, wired
+from dcu.config.links import WiredSettings
+from dcu.meters import wired
+from dcu.meters.bus import Bus, BusLink, keep_bus
+from dcu.meters.hdlc_link import HdlcLink
+from dcu.meters.iec_diary import Diarist
+from dcu.meters.iec_link import IecLink
+from dcu.objects.numbers import StatusFlag
 
 
 def wire(assembly: Assembly) -> None:
-    entries, fleet, tracer = assembly.settings.wired, assembly.fleet, assembly.core.tracer
-    for url in dict.fromkeys(entry.url for entry in entries if entry.hdlc):
-        assembly.keep_running(hdlc_link.keep_bus([entry for entry in entries if entry.url == url], fleet, tracer))
-    for entry in (entry for entry in entries if not entry.hdlc):
-        assembly.keep_running(wired.keep_connected(entry, fleet, tracer))
+    entries, fleet, core = assembly.settings.wired, assembly.fleet, assembly.core
+    on_buses = [entry for entry in entries if entry.protocol != "tcp"]
+    buses = {entry.port: [other for other in on_buses if other.port == entry.port] for entry in on_buses}
+
+    def time_is_valid() -> bool:
+        return not any(holds() for flag, holds in assembly.troubles if flag is StatusFlag.TIME_NOT_VALID)
+
+    def new_link(entry: WiredSettings, bus: Bus) -> BusLink:
+        if entry.hdlc:
+            return HdlcLink(entry, bus, core.tracer)
+        diarist = Diarist(core.database, assembly.clock, core.families.of(b"", entry).time.zone, time_is_valid)
+        return IecLink(entry, bus, core.tracer, diarist, len(buses[entry.port]))
+
+    for meters in buses.values():
+        assembly.keep_running(keep_bus(meters, fleet, new_link))
+    for entry in (entry for entry in entries if entry.protocol == "tcp"):
+        assembly.keep_running(wired.keep_connected(entry, fleet, core.tracer))

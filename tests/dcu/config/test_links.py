@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import pytest
 
 from dcu.config.toml import ConfigError
@@ -59,3 +61,53 @@ def test_meters_on_a_bus_and_behind_a_serial_server(tmp_path):
 def test_a_mistake_is_named(tmp_path, old, new, message):
     with pytest.raises(ConfigError, match=message):
         load(tmp_path, LINKS.replace(old, new, 1))
+
+
+SIGN_ON = """
+state_dir = "state"
+[[wired]]
+url = "iec:///dev/ttyS3"
+address = 12345678
+[[wired]]
+url = "IEC:///dev/ttyS3"
+address = " 00A7 "
+baud = 2400
+switch_speed = false
+[[wired]]
+url = "hdlc:///dev/ttyS3"
+sign_on = "mode-e"
+device_address = "99"
+[[wired]]
+url = "iec+tcp://192.0.2.1:4001"
+parity = "none"
+serial = 4711
+"""
+
+
+def test_meters_that_sign_on(tmp_path):
+    assert [(entry.location, *astuple(entry.sign_on)[1:]) for entry in load(tmp_path, SIGN_ON).wired] == [
+        ("iec:///dev/ttyS3/12345678", 300, True, True, None),
+        ("iec:///dev/ttyS3/00A7", 2400, False, True, None),
+        ("hdlc:///dev/ttyS3/1", 300, True, True, None),
+        ("iec+tcp://192.0.2.1:4001/", 300, False, False, "4711"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("address = 12345678", "", "address: every meter on a shared bus needs one"),
+        ('device_address = "99"', "", "device_address: every meter on a shared bus needs one"),
+        ('"99"', '"A7"', "device_address: an earlier block on this bus has the same"),
+        ("12345678", '"1!\\r\\n"', "address: must be 1 to 32 letters and digits"),
+        ("12345678", "1.5", "address: must be text in quotes"),
+        ("2400", "2000", "baud: must be one of 300, 600"),
+        ("serial = 4711", "switch_speed = true", "switch_speed: a serial server cannot"),
+        ("serial = 4711", 'password = "x"', "password: only for a url that starts with tcp:// or hdlc://"),
+        ('sign_on = "mode-e"', "", 'device_address: only with sign_on = "mode-e"'),
+        ("mode-e", "mode e", "sign_on: .* did you mean mode-e"),
+    ],
+)
+def test_a_mistake_in_a_sign_on_is_named(tmp_path, old, new, message):
+    with pytest.raises(ConfigError, match=message):
+        load(tmp_path, SIGN_ON.replace(old, new, 1))
