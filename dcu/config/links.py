@@ -64,6 +64,10 @@ class SignOnSettings:
     serial: str | None = None
     """In place of the one in the readout."""
 
+    def __str__(self) -> str:
+        framing, switching = "7E1" if self.parity else "8N1", ", then at the meter's speed" * self.switch_speed
+        return f"sign-on to {self.address or 'any address'} at {self.baud} bit/s {framing}{switching}"
+
 
 @dataclass(frozen=True, slots=True)
 class WiredSettings:

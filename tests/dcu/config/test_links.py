@@ -91,6 +91,7 @@ def test_meters_that_sign_on(tmp_path):
         ("hdlc:///dev/ttyS3/1", 300, True, True, None),
         ("iec+tcp://192.0.2.1:4001/", 300, False, False, "4711"),
     ]
+    assert str(load(tmp_path, SIGN_ON).wired[1].sign_on) == "sign-on to 00A7 at 2400 bit/s 7E1"
 
 
 @pytest.mark.parametrize(
