@@ -9,6 +9,7 @@ class Happening(Enum):
     CLOCK_SET_FROM = auto()
     CLOCK_SET_TO = auto()
     CLOCK_SHIFTED = auto()
+    CALENDAR_WRITTEN = auto()
     CALENDAR_ACTIVATED = auto()
     PROFILE_CLEARED = auto()
     RELAY_READY = auto()

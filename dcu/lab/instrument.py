@@ -38,6 +38,7 @@ class RowStatus(Flag):
     DAYLIGHT_SAVING = auto()
     CLOCK_ADJUSTED = auto()
     POWER_DOWN = auto()
+    NOT_VALID = auto()
 
 
 class Instrument:
@@ -49,13 +50,16 @@ class Instrument:
         self.running_time = 0
         self.relay = Relay(self._on_switch)
         self.limiter: Limiter | None = None
-        self.calendar = Calendar(clock, lambda: self.record(Happening.CALENDAR_ACTIVATED))
+        self.calendar = Calendar(clock, lambda happening: self.record(happening))  # noqa: PLW0108 (set later)
         self.profiles: list[Profile] = []
         """Those with a period, the load profile first."""
         self.billing: Profile | None = None
         self.row_status = RowStatus(0)
         self.shift_to_come = 0
         """Seconds that the clock is still to lose, at most 59 in each minute."""
+        self.step_noted_above: float = -1
+        """A smaller step of the clock passes for synchronisation, and leaves no trace."""
+        self.step_spoils_above = math.inf
         # Whoever gives the instrument its objects sets these three.
         self.read_column: Callable[[Column], Data]
         self.record: Callable[[Happening], None]
@@ -123,10 +127,16 @@ class Instrument:
         self.record(Happening.POWER_UP if on else Happening.POWER_DOWN)
 
     def set_clock(self, time: int) -> None:
+        step = abs(time - self.meter_time)
+        if step <= self.step_noted_above:
+            self.clock.offset = time - self.time
+            return
         self.record(Happening.CLOCK_SET_FROM)
         self.clock.offset = time - self.time
         self.record(Happening.CLOCK_SET_TO)
         self._flag(RowStatus.CLOCK_ADJUSTED)
+        if step > self.step_spoils_above:
+            self._flag(RowStatus.NOT_VALID)
 
     def shift_clock(self, seconds: int) -> None:
         """Forwards at once. Backwards bit by bit, so that no minute comes twice."""

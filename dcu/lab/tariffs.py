@@ -10,6 +10,7 @@ from dcu.dlms.data import Data, TypeMismatch, array, octets, structure, u8, u16
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code
 from dcu.dlms.timestamp import DateTime
+from dcu.lab.happenings import Happening
 from dcu.lab.meter_clock import MeterClock
 
 T = TypeVar("T")
@@ -66,7 +67,7 @@ class _Plan(NamedTuple):
     @classmethod
     def of(cls, parts: list[Data]) -> "_Plan":
         plan = cls(_seasons(parts[1]), _weeks(parts[2]), _days(parts[3]), _special_days(parts[_SPECIAL]))
-        used = {day for week in plan.weeks.values() for day in week} | set(plan.special_days.values())
+        used = {day for week in plan.weeks.values() for day in week}
         if not plan.seasons or any(w not in plan.weeks for _, w in plan.seasons) or not all(map(plan.days.get, used)):
             raise AccessError(Code.OTHER_REASON)
         return plan
@@ -75,7 +76,7 @@ class _Plan(NamedTuple):
         date = bytes([local.month, local.day])
         special = self.special_days.get(local.year.to_bytes(2) + date, self.special_days.get(_ANY_YEAR + date))
         week = _in_force(self.seasons, date)
-        day = self.weeks[week][local.weekday()] if special is None else special
+        day = special if special is not None and self.days.get(special) else self.weeks[week][local.weekday()]
         return _in_force(self.days[day], bytes([local.hour, local.minute]))
 
 
@@ -99,9 +100,9 @@ def _day_and_night() -> list[Data]:
 class Calendar:
     """Clients write the passive copy, and it becomes active by method 1 or at the time in attribute 10."""
 
-    def __init__(self, clock: MeterClock, on_activation: Callable[[], None]) -> None:
+    def __init__(self, clock: MeterClock, record: Callable[[Happening], None]) -> None:
         self._clock = clock
-        self._on_activation = on_activation
+        self._record = record
         self._active = _day_and_night()
         self._passive = list(self._active)
         self._plan = _Plan.of(self._active)
@@ -117,9 +118,9 @@ class Calendar:
         self._activation, self.due = _NEVER, None
         self._plan = _Plan.of(self._passive)
         self._active = list(self._passive)
-        self._on_activation()
+        self._record(Happening.CALENDAR_ACTIVATED)
 
-    def cosem(self) -> list[CosemObject]:
+    def cosem(self, *, passive_special_days: bool) -> list[CosemObject]:
         def active(part: int) -> Attribute:
             return Attribute(lambda: self._active[part])
 
@@ -128,15 +129,23 @@ class Calendar:
 
         attributes = {2 + part: active(part) for part in range(4)} | {6 + part: passive(part) for part in range(4)}
         attributes[10] = Attribute(lambda: self._activation, self._schedule)
+        tables = {0: active(_SPECIAL), 4: passive(_SPECIAL)}
+        if not passive_special_days:
+            tables = {0: Attribute(lambda: self._active[_SPECIAL], self._write_special_days)}
         return [
             CosemObject(ClassId.ACTIVITY_CALENDAR, Obis(0, 0, 13, 0, 0), attributes, {1: lambda _: self.activate()}),
-            CosemObject(ClassId.SPECIAL_DAYS, Obis(0, 0, 11, 0, 0), {2: active(_SPECIAL)}),
-            CosemObject(ClassId.SPECIAL_DAYS, Obis(0, 0, 11, 0, 4), {2: passive(_SPECIAL)}),
+            *(CosemObject(ClassId.SPECIAL_DAYS, Obis(0, 0, 11, 0, e), {2: table}) for e, table in tables.items()),
         ]
+
+    def _write_special_days(self, data: Data) -> None:
+        """They hold at once, for whichever calendar is active."""
+        self._plan = self._plan._replace(special_days=_special_days(data))
+        self._active[_SPECIAL] = self._passive[_SPECIAL] = data
 
     def _write(self, part: int, data: Data) -> None:
         _PARSERS[part](data)
         self._passive[part] = data
+        self._record(Happening.CALENDAR_WRITTEN)
 
     def _schedule(self, data: Data) -> None:
         self.due = None if data == _NEVER else self._clock.read(data)

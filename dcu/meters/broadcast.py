@@ -1,5 +1,6 @@
 """One unconfirmed request for every meter on the power line."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from dcu.dlms import apdu
@@ -33,6 +34,12 @@ class Seal:
         keys = {str(kind): access.secret(role, kind) for kind in needed}
         return cls(client, suite.protection, Keys(**keys), suite.general_ciphering) if all(keys.values()) else None
 
+    def opens_for(self, meter: Meter, own: "Seal") -> bool:
+        """A meter whose seal is `own` also takes what is protected better than it asks, if it has the key."""
+        if own.client != self.client or own.protection not in self.protection:
+            return False
+        return not self.protection or meter.access.secret(Role.BROADCAST, Secret.BROADCAST) == self.keys.broadcast
+
     @property
     def overhead(self) -> int:
         """At most."""
@@ -44,15 +51,23 @@ class Broadcaster:
         self.links = links
         self._keyring = keyring
 
-    async def send(self, request: Request, seal: Seal) -> None:
-        """At once: the caller takes its turn on the line, if it needs one. Raises NotSent."""
-        raw = apdu.encode(replace(request, invoke=HIGH_PRIORITY))
-        if seal.protection:
+    async def send(self, request: Request | Callable[[], Request], seal: Seal) -> None:
+        """At once: the caller takes its turn on the line, if it needs one. Raises NotSent.
+
+        A request that goes stale can be made at the last moment, after any wait for the disk.
+        """
+
+        def encoded() -> bytes:
+            return apdu.encode(replace(request() if callable(request) else request, invoke=HIGH_PRIORITY))
+
+        if not seal.protection:
+            raw = encoded()
+        else:
             counter = self._keyring.counters.of(seal.keys.broadcast)
             context = Context(seal.keys, seal.protection, self._keyring.title, counter.take, general=seal.general)
             try:
                 await counter.prepare()
-                raw = context.seal(raw, Under.BROADCAST)
+                raw = context.seal(encoded(), Under.BROADCAST)
             except (NotReserved, Exhausted):
                 raise NotSent("no frame counter can be had") from None
         await self.links.broadcast(seal.client, raw)

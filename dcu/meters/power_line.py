@@ -7,9 +7,10 @@ from dcu.meters.link import POWER_LINE, Link, LinkWatcher, Medium
 from dcu.store.meters import MeterRecord
 from plc.modem import Datagram, Modem, Node, NotSent, Position
 
+ROUND_TRIPS_AT_ONCE = 2  # one on the air while the other's meter prepares its answer
+
 _SERVER_ADDRESS = 1
 _EVERY_SERVER = 0
-_ROUND_TRIPS_AT_ONCE = 2  # one on the air while the other's meter prepares its answer
 _REPLY_TIMEOUT = 8.0
 _REPLY_TIMEOUT_PER_LEVEL = 4.0
 
@@ -69,7 +70,7 @@ class PowerLineLinks:
         self._modem = modem
         self._watcher = watcher
         self._events = events
-        self.line = Gate(_ROUND_TRIPS_AT_ONCE)
+        self.line = Gate(ROUND_TRIPS_AT_ONCE)
         self.by_node: dict[Node, Link] = {}
         self.is_up = False
         self.max_pdu = modem.max_payload

@@ -36,6 +36,7 @@ class OwnClass(IntEnum):
     PROFILES = 40160
     ASSOCIATION = 40199
     NETWORK = 40900  # our own
+    BROADCASTS = 40901  # our own
 
 
 METER_LIST = _own(0, 0, 0)
@@ -56,6 +57,7 @@ SERVICES = _own(170, 0, 1)
 WAN = _own(170, 0, 2)
 LAN = _own(170, 0, 8)
 NETWORK = _own(200, 0, 0)  # our own
+BROADCASTS = _own(201, 0, 0)  # our own
 METER_INFORMATION = _own(64, 0, 0)
 METER_FIRMWARE = _own(64, 0, 1)
 PROFILES = _own(160, 0, 1)

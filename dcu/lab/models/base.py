@@ -60,6 +60,7 @@ class Model(ABC):
     habits: ClassVar[Habits] = Habits()
     status_column: ClassVar[Column] = Column(ClassId.DATA, Obis(0, 0, 96, 10, 1))
     status_bits: ClassVar[Mapping[RowStatus, int]] = {
+        RowStatus.NOT_VALID: 0x04,
         RowStatus.DAYLIGHT_SAVING: 0x08,
         RowStatus.CLOCK_ADJUSTED: 0x20,
         RowStatus.POWER_DOWN: 0x80,
@@ -70,6 +71,7 @@ class Model(ABC):
         Happening.CLOCK_SET_FROM: (0, 4),
         Happening.CLOCK_SET_TO: (0, 5),
         Happening.CALENDAR_ACTIVATED: (0, 9),
+        Happening.CALENDAR_WRITTEN: (0, 19),
         Happening.PROFILE_CLEARED: (0, 254),
         Happening.FIRMWARE_READY: (0, 17),
         Happening.FIRMWARE_ACTIVATED: (0, 18),
@@ -88,6 +90,7 @@ class Model(ABC):
     """The number of the log, and the code in it."""
     broadcast_classes: ClassVar[tuple[ClassId, ...]] = ()
     """Those that the pre-established client may write to."""
+    passive_special_days: ClassVar[bool] = False
 
     def __init__(self, name: str, instrument: Instrument, can_capture: Callable[[Column], bool]) -> None:
         self.name = name
@@ -223,5 +226,5 @@ class Model(ABC):
             register(Obis(1, 0, current, 7, 0), ScalerUnit.of("A", -2), centiamperes),
             data(self.status_column.obis, status),
             data(Obis(0, 0, 96, 14, 0), lambda: octets(f"T{instrument.tariff}")),
-            *instrument.calendar.cosem(),
+            *instrument.calendar.cosem(passive_special_days=self.passive_special_days),
         ]

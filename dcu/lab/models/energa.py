@@ -50,6 +50,7 @@ class Energa(Model):
     zone = ZoneInfo("Europe/Warsaw")
     protection = Protection.NONE
     broadcast_classes = (ClassId.LIMITER,)
+    passive_special_days = True
 
     @staticmethod
     def name_for(number: int) -> str:

@@ -1,5 +1,6 @@
 """A single-phase IDIS meter, as the Romanian distributor DEER specifies it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from zoneinfo import ZoneInfo
 
@@ -11,11 +12,12 @@ from dcu.dlms.gatekeeper import Policy, SecuritySetup
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
 from dcu.dlms.notifications import DataNotification
 from dcu.dlms.obis import Obis
+from dcu.dlms.selection import Column
 from dcu.dlms.services import Code, Item, Service
 from dcu.dlms.timestamp import DeviationSign
 from dcu.dlms.units import ScalerUnit
 from dcu.lab.flash import FlashTraits
-from dcu.lab.instrument import Quantity
+from dcu.lab.instrument import Instrument, Quantity
 from dcu.lab.models.base import PRE_ESTABLISHED, PUBLIC, Model, register, registers
 from dcu.lab.profile import DAY, Habits
 from dcu.lab.pushes import Alarm
@@ -28,6 +30,7 @@ _CHECK_VALUES = {Obis(0, 0, 94, 40, 43, 0): Under.GLOBAL, Obis(0, 0, 94, 40, 43,
 _FRAUD_ALARM = 1 << 13
 _MAX_PDU = 1224
 _TIME_SHIFT_LIMIT = 120
+_STEP_NOTED_ABOVE, _STEP_SPOILS_ABOVE = 60, 600
 
 
 class Idis(Model):
@@ -35,6 +38,12 @@ class Idis(Model):
     sign = DeviationSign.REVERSED
     habits = Habits(null_times=True, null_values=True)
     broadcast_classes = (ClassId.CLOCK, ClassId.ACTIVITY_CALENDAR)
+    refuses_long_steps = True
+    """DEER's do. ERM Zapad's take any step."""
+
+    def __init__(self, name: str, instrument: Instrument, can_capture: Callable[[Column], bool]) -> None:
+        super().__init__(name, instrument, can_capture)
+        instrument.step_noted_above, instrument.step_spoils_above = _STEP_NOTED_ABOVE, _STEP_SPOILS_ABOVE
 
     @staticmethod
     def name_for(number: int) -> str:
@@ -71,7 +80,8 @@ class Idis(Model):
         return [*self._names_and_firmware(Obis(1, 0, 0, 2, 0)), limit, *keys]
 
     def set_time(self, time: Data) -> None:
-        if abs(self.instrument.clock.read_setting(time) - self.instrument.meter_time) > _TIME_SHIFT_LIMIT:
+        step = abs(self.instrument.clock.read_setting(time) - self.instrument.meter_time)
+        if self.refuses_long_steps and step > _TIME_SHIFT_LIMIT:
             raise AccessError(Code.OTHER_REASON)
         super().set_time(time)
 

@@ -1,0 +1,77 @@
+"""The orders that `dcu broadcast` gives."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dcu.config.calendar import Calendar, Part
+from dcu.control import Declined
+from dcu.dlms import axdr
+from dcu.line.broadcasts import Broadcasts, NotBroadcast
+from dcu.meters.meter import Meter
+
+
+class Desk:
+    def __init__(self, broadcasts: Broadcasts, named: Callable[[Sequence[str]], list[Meter]]) -> None:
+        self._broadcasts = broadcasts
+        self._named = named
+
+    async def carry_out(self, request: list[Any], who: str) -> object:
+        """Each gives the status after it. Raises Declined."""
+        broadcasts = self._broadcasts
+        try:
+            match request:
+                case ["time", bool(check)]:
+                    await broadcasts.send_time(who, check=check)
+                case ["calendar", dict(encoded), int() | None as activation, list(names)]:
+                    parts = {Part(int(part)): axdr.decode(bytes.fromhex(value)) for part, value in encoded.items()}
+                    meters = self._named(names) if names else None
+                    await broadcasts.send_calendar(Calendar(parts, activation), who, meters)
+                case ["withdraw"]:
+                    await broadcasts.withdraw_calendar(who)
+                case ["status"]:
+                    pass
+                case _:
+                    raise Declined("the daemon is of another version; restart it")
+        except NotBroadcast as error:
+            raise Declined(str(error)) from None
+        return {"time": self._time(), "calendar": self._calendar()}
+
+    def _time(self) -> dict[str, object] | None:
+        if not (latest := self._broadcasts.time.latest):
+            return None
+        meters = [
+            _entry(each.meter, each.state, each.note) | {"offset": each.offset}
+            for each in self._broadcasts.time.standings()
+        ]
+        return {
+            "who": latest.who,
+            "ordered_at": latest.ordered_at,
+            "phase": latest.phase,
+            "busy": latest.phase != "done",
+            "broadcast_to": latest.reached,
+            "meters": meters,
+        }
+
+    def _calendar(self) -> dict[str, object] | None:
+        calendar, order = self._broadcasts.calendar, self._broadcasts.calendar.order
+        if not order.who:
+            return None
+        standings = calendar.standings()
+        meters = [
+            _entry(meter, each.state, each.note if meter.link or not calendar.awaits(meter) else "it is absent")
+            | {"way": each.way}
+            for meter, each in standings
+        ]
+        return {
+            "who": order.who,
+            "ordered_at": order.ordered_at,
+            "name": order.name,
+            "aim": order.aim,
+            "activation": order.activation,
+            "busy": any(calendar.is_busy_with(meter) for meter, _ in standings),
+            "meters": meters,
+        }
+
+
+def _entry(meter: Meter, state: str, note: str) -> dict[str, object]:
+    return {"device_id": meter.record.device_id, "meter": str(meter), "state": state, "note": note}
