@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 from dcu.clock import Clock
 from dcu.config.settings import Settings
-from dcu.doctor import devices, running, storage, trust, web
+from dcu.doctor import delivery, devices, running, storage, trust, web
 from dcu.doctor.findings import Finding, Patient, problem
 from dcu.host.system import System
 from dcu.recovery.owner import Owner
@@ -23,6 +23,7 @@ _CHECKS: dict[str, Callable[[Patient], Iterable[Finding] | Awaitable[Iterable[Fi
     "update keys": trust.update_keys,
     "daemon": running.daemon,
     "web UI": web.web,
+    "delivery": delivery.delivery,
     "time": running.time,
     "root helper": running.helper,
     "units": running.units,

@@ -62,6 +62,14 @@ class Incident(IntEnum):
     JOIN_REFUSED = -12
 
 
+class Delivery(IntEnum):
+    """The status of a delivery event."""
+
+    WORKS = 1
+    FAILS = 0
+    LOST = -1
+
+
 class Rate(NamedTuple):
     """So many at once, and then one for each interval."""
 

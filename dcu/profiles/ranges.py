@@ -1,7 +1,7 @@
 """Reading some days of one profile from one meter into the cache, because somebody asks."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta, tzinfo
 from enum import StrEnum, auto
@@ -74,6 +74,8 @@ class RangeReads:
         self._zone = zone
         self._events = events
         self.latest: dict[Meter, RangeRead] = {}
+        self.on_read: Callable[[ProfileRecord, int, int], None] = lambda *_: None
+        """Gets the first and the last time of what has been read, just before that is committed."""
 
     def start(self, meter: Meter, obis: Obis, first_day: date, last_day: date, who: str) -> asyncio.Task[None]:
         """Both days are included. Raises ValueError."""
@@ -109,6 +111,7 @@ class RangeReads:
         job.cause = "it was broken off"
         try:
             await self._persist(meter, profile, job)
+            self.on_read(profile, job.first, job.last)
             if not await self._cache.flush():
                 raise _Failed("the rows cannot be stored")
             rows = 0

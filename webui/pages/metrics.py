@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from dcu.delivery.standing import standing
 from dcu.firmware.status import Status
 from dcu.objects.numbers import StatusFlag
 from dcu.security.certificates import validity
@@ -44,9 +45,9 @@ def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Met
 
 @download("/metrics", Role.READER, api="/metrics")
 async def metrics(request: Request) -> File:
-    """Prometheus metrics, in the text format: the unit, the line, meters, collection, DCSAP, updates and storage."""
+    """Prometheus metrics, as text: the unit, the line, meters, collection, DCSAP, delivery, updates and storage."""
     parts = request.parts
-    found = [*_unit(parts), *await _line(parts), *_meters(parts), *_dcsap(parts), *_storage(parts)]
+    found = [*_unit(parts), *await _line(parts), *_meters(parts), *_dcsap(parts), *_delivery(parts), *_storage(parts)]
     text = "".join(line for metric in found if metric.samples for line in metric.lines())
     return File(None, "text/plain; version=0.0.4; charset=utf-8", text.encode(errors="replace"))
 
@@ -118,6 +119,21 @@ def _dcsap(parts: Parts) -> Iterator[Metric]:
     yield _by("dcsap_messages_total", "DCSAP messages.", "direction", messages)
     requests = {"concentrator": figures.concentrator_requests, "meter": figures.meter_requests}
     yield _by("dcsap_requests_total", "Requests of head-ends.", "target", requests)
+
+
+def _delivery(parts: Parts) -> Iterator[Metric]:
+    if not (courier := parts.courier):
+        return
+    now = standing(courier, parts.agenda.planner.settings.tasks)
+    rows = {name: waiting["rows"] for name, waiting in (now["tasks"] | {"": now["manual_reads"]}).items()}
+    yield _one("delivery_failing", "Whether the latest try at the head-end failed.", courier.problem is not None)
+    yield _one("delivery_failures_total", "Tries that failed.", courier.failures)
+    yield _by("delivery_waiting_rows", "Not yet received; those of manual reads have no task.", "task", rows)
+    yield _one("delivery_waiting_alarms", "Not yet received.", now["alarms_waiting"])
+    received = {"row": courier.rows_delivered, "alarm": courier.alarms_delivered}
+    yield _by("delivery_received_total", "By the head-end.", "kind", received)
+    if courier.last_delivery:
+        yield _one("delivery_last_timestamp_seconds", "Of the latest receipt.", courier.last_delivery)
 
 
 def _storage(parts: Parts) -> Iterator[Metric]:

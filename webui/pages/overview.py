@@ -16,6 +16,7 @@ from webui.parts import Parts
 from webui.routing import Data, Request, Role, view
 
 _NAMED = 5
+_HOUR = 3600
 _CERTIFICATES = "/settings/certificates"
 _CERTIFICATE_WARNING = 30 * DAY
 
@@ -92,7 +93,11 @@ def _unit(parts: Parts, flags: set[StatusFlag], head_end: Data) -> Iterator[Data
             "time", "warn", what, "Check the NTP servers, and that the uplink reaches them.", "/settings/time"
         )
     yield from _certificates(parts)
-    silence = parts.clock.now() - (head_end["last_contact"] or -math.inf)
+    if (courier := parts.courier) and courier.problem:
+        what = sentence(f"Nothing can be delivered to {courier.destination.value}: {courier.problem}")
+        check = "Check the uplink, the address and the head-end's receiver. What waits is sent by itself afterwards."
+        yield _problem("delivery", "bad" if courier.failing_for > _HOUR else "warn", what, check, "/tasks/delivery")
+    silence = parts.clock.now() - max(head_end["last_contact"] or -math.inf, (courier and courier.last_delivery) or -1)
     if not head_end["sessions"] and silence > DAY:
         since = f"for {duration(silence // 3600 * 3600)}" if head_end["last_contact"] else "since the unit started"
         check = "Check the uplink, that DCSAP is switched on, and that the head-end's address is allowed."

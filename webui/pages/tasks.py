@@ -8,7 +8,7 @@ _KEYS = "name", "what", "every", "start", "window", "priority"
 
 
 def _shown(task: Task) -> Data:
-    return entry_of(task) | {"interval": task.every if isinstance(task.every, int) else None}
+    return entry_of(task) | {"deliver": task.deliver, "interval": task.every if isinstance(task.every, int) else None}
 
 
 async def _standing(request: Request, tasks: tuple[Task, ...]) -> list[Data]:
@@ -34,6 +34,7 @@ async def _standing(request: Request, tasks: tuple[Task, ...]) -> list[Data]:
 async def tasks(request: Request) -> Data:
     """The collection tasks, whether `priorities` are on, and the configuration's tasks that were `deleted`.
 
+    `delivery` says whether that is configured.
     A task has the keys of `[[tasks]]`, its `interval` in seconds if it has one, and `configured`, which is true if it
     is as the file or the defaults have it. `last_run` and `next_run` are when runs fall due, in Unix seconds.
     `progress` counts the `meters` that it covers, and those for which the last run is `done`, `failed` or `waiting`.
@@ -41,6 +42,7 @@ async def tasks(request: Request) -> Data:
     planner = request.parts.agenda.planner
     return {
         "priorities": planner.settings.priorities,
+        "delivery": request.parts.courier is not None,
         "tasks": await _standing(request, planner.settings.tasks),
         "deleted": list(map(_shown, planner.deleted())),
     }
@@ -72,13 +74,14 @@ async def progress(request: Request) -> Data:
 
 @action("/tasks/create", Role.ADMINISTRATOR)
 async def create(request: Request) -> Done:
-    """Creates a task from `name`, `what`, `every`, and if wanted `start`, `meters`, `window` and `priority`.
+    """Creates a task from `name`, `what`, `every`, and if wanted `start`, `meters`, `window`, `priority`, `deliver`.
 
     They mean what they do in `[[tasks]]`. Gives the `task`.
     """
     entry: Data = {key: request.text(key) for key in _KEYS if request.has(key) or key in _KEYS[:3]}
     if meters := request.texts("meters"):
         entry["meters"] = meters
+    entry["deliver"] = request.flag("deliver", True)
     task = await request.parts.agenda.planner.create(entry, request.who)
     return Done(f"The task {task.name} is created.", {"task": _shown(task)})
 

@@ -46,6 +46,8 @@ class Watch:
         self.ledger = Ledger(parts.cache, registry, zone, parts.clock)
         self.balance = Balance(self.ledger, registry, zone, parts.database, parts.events)
         self.ranges = RangeReads(parts.collector, parts.retention, zone, parts.events)
+        if parts.courier:
+            self.ranges.on_read = parts.courier.dispatcher.hand_over
         self.readings: dict[Meter, Data] = {}
         """The latest that each gave when it was read now."""
         self.lines: dict[Meter, Line] = {}
