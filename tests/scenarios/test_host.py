@@ -6,9 +6,10 @@ import pytest
 
 from dcu import __version__
 from dcu.dlms.data import Type, boolean, octets, u32
+from dcu.dlms.services import Service
 from tests.support import host
 from tests.support.collection import STATUS, unix
-from tests.support.hes import CLOCK, ENERGY, NAME, plain
+from tests.support.hes import CLOCK, ENERGY, NAME, encoded, item, plain
 from tests.support.host import DEBUG, LAN, NTP, RUN, SERVICES, WAN, application, lines, read, told, write
 from tests.support.security import events
 from tests.support.web import WEB, log_in
@@ -147,7 +148,7 @@ async def test_dcsap24_restart(site, cabinet, mode):
     count, began = (await hes.get(0, f"{RUN}/2", f"{RUN}/3")).values
     assert (count.type, len(began.value)) == (U32, 12)
 
-    assert (await hes.action(0, f"{RUN}/1")).codes == [0]
+    assert (await hes.send(0, encoded(Service.ACTION, item(f"{RUN}/1")))).codes == [0]  # without parameters
     await asyncio.wait_for(site.daemon.restart.wait(), 10)
     await site.stop_daemon()
     await hes.closed

@@ -4,9 +4,10 @@ import asyncio
 
 from dcu.dlms.data import Type, u64
 from dcu.dlms.initiate import USUAL_CONFORMANCE
+from dcu.dlms.services import Service
 from dcu.dlms.timestamp import DateTime
 from tests.support.collection import profile_range
-from tests.support.hes import INFORMATION, MEDIA, METER_LIST, NAME
+from tests.support.hes import INFORMATION, MEDIA, METER_LIST, NAME, encoded, item
 
 
 async def with_meters_off(site, count):
@@ -147,7 +148,7 @@ async def test_dcsap32_deleting_a_meter(site):
     l1, l2 = site.lab.households
     device_id = await hes.id_of(l1)
 
-    reply = await hes.action(device_id, f"{INFORMATION}/2")
+    reply = await hes.send(device_id, encoded(Service.ACTION, item(f"{INFORMATION}/2")))
     assert (reply.payload[:2], reply.codes) == (b"\xc7\x01", [0])
 
     for wait in (0, 120):
