@@ -97,9 +97,15 @@ class Port(asyncio.Protocol):
             self._reason = "it takes no more bytes"
             self._abort()
 
-    async def drain(self) -> None:
-        """Until the driver has sent all. A USB adapter may still hold some. Raises PortError."""
+    async def drain(self, wire_time: float) -> None:
+        """Until the last bit has left. A USB adapter says so too early, so it is timed too. Raises PortError."""
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + _STUCK_AFTER
+        while self._transport.get_write_buffer_size() and loop.time() < deadline:
+            await asyncio.sleep(0.001)
+        gone_at = loop.time() + wire_time
         await self._control(lambda device: termios.tcdrain(device.fileno()))
+        await asyncio.sleep(gone_at - loop.time())
 
     async def set_speed(self, baud: int) -> None:
         """Raises PortError."""

@@ -7,6 +7,7 @@ the wrong parity is not understood, and nor is an acknowledgement that comes wit
 
 import asyncio
 import json
+import math
 import random
 import re
 from collections.abc import Callable
@@ -56,19 +57,19 @@ class Station:
         self._bus = bus
         self._speed: int | None = None
         self._inbox: asyncio.Queue[bytes] = asyncio.Queue(_INBOX)
-        self._is_deaf = False
+        self._deaf_until = 0.0
 
     @property
     def speed(self) -> int:
         return self._speed or self.first_speed
 
-    def hear(self, raw: bytes) -> None:
-        if not self._is_deaf and not self._inbox.full():
+    def hear(self, raw: bytes, began: float) -> None:
+        if began >= self._deaf_until and not self._inbox.full():
             self._inbox.put_nowait(raw)
 
     async def run(self) -> None:
         """From power-on."""
-        self._inbox, self._is_deaf = asyncio.Queue(_INBOX), False
+        self._inbox, self._deaf_until = asyncio.Queue(_INBOX), 0.0
         while True:
             self._speed = None
             asked = _REQUEST.search(await self._line())
@@ -82,23 +83,18 @@ class Station:
             line = (line + without_parity(raw))[-_LONGEST_LINE:] if raw == with_parity(raw) else b""
         return line
 
-    async def _pause(self) -> None:
-        self._is_deaf = True
-        await asyncio.sleep(0.02 if self.manufacturer[2].islower() else 0.2)
-        self._is_deaf = False
-
     async def _say(self, message: bytes) -> None:
-        await self._pause()
-        self._is_deaf = True
+        reaction_time = 0.02 if self.manufacturer[2].islower() else 0.2
+        self._deaf_until = math.inf
+        await asyncio.sleep(reaction_time)
         await self._bus.transmit(with_parity(message), self.speed)
-        self._is_deaf = False
+        self._deaf_until = asyncio.get_running_loop().time() + reaction_time
 
     async def _sign_on(self) -> None:
         offer = b"%d" % SPEEDS.index(self.offered_speed)
         await self._say(b"/%b%b%b\r\n" % (self.manufacturer.encode(), offer, self._model.encode()))
         try:
             async with asyncio.timeout(_WAIT_FOR_ACKNOWLEDGEMENT):
-                await self._pause()
                 answer = await self._line()
         except TimeoutError:
             answer = b""
@@ -141,7 +137,8 @@ class IecBus:
         self.cable = Cable(path, None, lambda received: self._on_bytes(None, received))
         self.server = SerialServer(self._on_bytes)
         self.server_speed = 300
-        """Its port is 8N1."""
+        self.server_has_parity = False
+        """Whether its port is 7E1, and not 8N1."""
         self.echo = False
         self.disturb: Callable[[bytes], bytes] = lambda raw: raw
         """What the wire does to the meters' bytes."""
@@ -185,19 +182,24 @@ class IecBus:
         return self.server_speed if self._to_server else self.cable.host_baud
 
     def _to_host(self, raw: bytes) -> None:
-        (self._to_server or self.cable.write)(raw)
+        if self._to_server:
+            self._to_server(without_parity(raw) if self.server_has_parity else raw)
+        else:
+            self.cable.write(raw)
 
     def _garbage(self, raw: bytes) -> bytes:
         return self._dice.randbytes(len(raw))
 
     def _on_bytes(self, to_server: Callable[[bytes], None] | None, raw: bytes) -> None:
         self._to_server, loop = to_server, asyncio.get_running_loop()
+        raw = with_parity(raw) if to_server and self.server_has_parity else raw
         if speed := self._host_speed:
-            self._free_at = max(self._free_at, loop.time()) + len(raw) * _BITS_PER_BYTE / speed
-            loop.call_at(self._free_at, self._arrive, raw, speed)
+            began = max(self._free_at, loop.time())
+            self._free_at = began + len(raw) * _BITS_PER_BYTE / speed
+            loop.call_at(self._free_at, self._arrive, raw, speed, began)
 
-    def _arrive(self, raw: bytes, speed: int) -> None:
+    def _arrive(self, raw: bytes, speed: int, began: float) -> None:
         if self.echo:
             self._to_host(raw)
         for station in self.stations.values():
-            station.hear(raw if station.speed == speed == self._host_speed else self._garbage(raw))
+            station.hear(raw if station.speed == speed == self._host_speed else self._garbage(raw), began)

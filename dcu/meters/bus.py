@@ -90,13 +90,9 @@ class Bus:
         self._write(data)
 
     async def write_out(self, data: bytes) -> None:
-        """Returns when the last bit has left. Drivers may say so too early, so it is timed too. Raises PortError."""
-        loop = asyncio.get_running_loop()
+        """Returns when the last bit has left. Raises PortError."""
         self._write(data)
-        gone_at = loop.time() + self.time_for(len(data))
-        if self._serial:
-            await self._serial.drain()
-        await asyncio.sleep(gone_at - loop.time())
+        await (self._serial.drain if self._serial else asyncio.sleep)(self.time_for(len(data)))
 
     async def receive(self, deadline: float) -> bytes:
         """Empty if nothing has come by then."""

@@ -170,6 +170,14 @@ async def test_modes_c_and_e_share_a_serial_server(site):
         assert await hes.read(await hes.id_of(meter), NAME) == meter.name.encode()
 
 
+@pytest.mark.parametrize("more", ["", 'parity = "none"'])
+async def test_a_serial_server_that_is_set_to_7e1(site, more):
+    await build(site)
+    site.lab.iec_bus.server_has_parity = True
+    url = f"iec+tcp://127.0.0.1:{await site.lab.iec_bus.server.open()}"
+    assert await (await site.start(modem="", wired=alone(site, more, url))).read(1, SCALER) == [0, 30]
+
+
 @pytest.mark.parametrize(
     ("more", "block", "logged"),
     [
