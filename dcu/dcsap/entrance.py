@@ -14,8 +14,8 @@ from cryptography import x509
 from dcu.config.values import Endpoint
 from dcu.dlms.data import printable
 from dcu.events.log import EventLog
-from dcu.events.reasons import Incident
 from dcu.host.head_ends import HeadEnds
+from dcu.host.listener import Listener
 from dcu.network import describe
 from dcu.objects.numbers import Group, Origin
 from dcu.objects.session import Peer
@@ -27,7 +27,6 @@ HANDSHAKE_TIMEOUT = 20.0
 MAX_HANDSHAKES = 48
 
 _GROUP = re.compile(r"\\ *(\d+) *\Z")
-_PAUSE_AFTER_ERROR = 0.5
 
 
 class Refused(Exception):
@@ -62,42 +61,24 @@ class Entrance:
         """`admit` takes the connection over, or raises Refused."""
         self._allow = allow
         self._keeper = keeper
-        self._events = events
         self._admit = admit
         self._tasks = Tasks()
-        self._sockets: list[socket.socket] = []
+        self._listener = Listener("DCSAP", allow, events, self._take)
         self._handshakes: dict[asyncio.Task[None], str] = {}
 
     async def open(self, endpoint: Endpoint) -> Endpoint:
         """Where it listens. Raises OSError."""
-        found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=socket.SOCK_STREAM)
-        for family, address in dict.fromkeys((each[0], each[4]) for each in found):
-            self._sockets.append(listener := socket.create_server(address, family=family, backlog=512))
-            listener.setblocking(False)
-            self._tasks.spawn(self._accept(listener))
-        return Endpoint(*self._sockets[0].getsockname()[:2])
+        return await self._listener.open(endpoint)
 
     async def close(self) -> None:
+        await self._listener.close()
         await self._tasks.close()
-        for listener in self._sockets:
-            listener.close()
 
-    async def _accept(self, listener: socket.socket) -> None:
-        while True:
-            try:
-                connection, (address, *_) = await asyncio.get_running_loop().sock_accept(listener)
-            except OSError:  # such as no file descriptors for a moment
-                await asyncio.sleep(_PAUSE_AFTER_ERROR)
-                continue
-            if self._allow.admits(address):
-                self._make_room()
-                task = self._tasks.spawn(self._receive(connection, address))
-                self._handshakes[task] = address
-                task.add_done_callback(lambda done: self._handshakes.pop(done, None))
-            else:
-                connection.close()
-                self._report(address, f"it is not in {self._allow.name}")
-            await asyncio.sleep(0)
+    def _take(self, connection: socket.socket, address: str) -> None:
+        self._make_room()
+        task = self._tasks.spawn(self._receive(connection, address))
+        self._handshakes[task] = address
+        task.add_done_callback(lambda done: self._handshakes.pop(done, None))
 
     def _make_room(self) -> None:
         """A newcomer is never turned away, or strangers could hold every place. Whoever holds the most loses one."""
@@ -106,7 +87,7 @@ class Entrance:
             oldest = next(task for task, address in self._handshakes.items() if address == greediest)
             del self._handshakes[oldest]
             oldest.cancel()
-            self._report(greediest, "it has too many unfinished handshakes")
+            self._listener.report_refusal(greediest, "it has too many unfinished handshakes")
 
     async def _receive(self, connection: socket.socket, address: str) -> None:
         loop, reader, trust = asyncio.get_running_loop(), asyncio.StreamReader(), None
@@ -125,15 +106,11 @@ class Entrance:
                     raise Refused(f"it is no longer in {self._allow.name}")
                 self._admit(_identify(reader, asyncio.StreamWriter(transport, protocol, reader, loop), address, trust))
             except Refused as refusal:
-                self._report(address, str(refusal))
+                self._listener.report_refusal(address, str(refusal))
             except OSError as error:
-                self._report(address, f"the handshake failed: {describe(error)}")
+                self._listener.report_refusal(address, f"the handshake failed: {describe(error)}")
             else:
                 unless_admitted.pop_all()
-
-    def _report(self, address: str, reason: str) -> None:
-        text = f"refused a DCSAP connection from {address}: {reason}"
-        self._events.incident(Incident.CONNECTION_REFUSED, text, source=address)
 
 
 def _identify(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, address: str, trust: Trust | None) -> Caller:
