@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from dcu.clock import Clock
 from dcu.config.settings import Settings
@@ -38,6 +39,9 @@ from dcu.trace.tracer import Tracer
 from webui.certificate import WebCertificate
 from webui.sessions import Sessions
 
+if TYPE_CHECKING:
+    from dcu.dlms_server.server import DlmsServer
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Parts:
@@ -69,6 +73,8 @@ class Parts:
     server: Server
     trust: TrustKeeper | None
     """None without [dcsap.tls]."""
+    dlms: "DlmsServer | None"
+    """None without [dlms]."""
     host: Host
     troubles: list[tuple[StatusFlag, Callable[[], bool]]]
     campaigns: Campaigns

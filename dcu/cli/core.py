@@ -16,7 +16,7 @@ from dcu.meters.registry import Registry
 from dcu.meters.rotation import Rotator
 from dcu.recovery.damage import open_database
 from dcu.recovery.leap import leap_if_restored
-from dcu.security import key_list
+from dcu.security import key_list, own_list
 from dcu.security.keyring import Keyring
 from dcu.security.own_keys import OwnKeys
 from dcu.security.vault import Vault
@@ -48,6 +48,12 @@ class Core(NamedTuple):
             match request:
                 case ["import", str(content), bool(keep_existing)]:
                     return await desk.load(key_list.parse(base64.b64decode(content)), who, keep_existing=keep_existing)
+                case ["import own", str(content), bool(keep_existing)]:
+                    return await own_list.load(
+                        self.own_keys, base64.b64decode(content), who, keep_existing=keep_existing
+                    )
+                case ["own status"]:
+                    return own_list.status(self.own_keys)
                 case ["rotate", str(content)]:
                     return await desk.rotate(key_list.parse(base64.b64decode(content)), who)
                 case ["backed up", str(target)]:

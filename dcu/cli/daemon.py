@@ -58,6 +58,7 @@ from dcu.security.tls import TrustKeeper
 from plc.modem import Modem
 
 if TYPE_CHECKING:
+    from dcu.dlms_server.server import DlmsServer
     from webui.server import WebServer
 
 log = logging.getLogger(__name__)
@@ -72,6 +73,7 @@ class Daemon(NamedTuple):
     restart: asyncio.Event
     """Set when somebody has ordered one."""
     web: "WebServer | None"
+    dlms: "DlmsServer | None"
 
 
 def _note_start(settings: Settings, core: Core, version: str) -> None:
@@ -158,6 +160,10 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         stack.push_async_callback(server.close)
         doors = web.AllDoors(server)
         machine = host.wire(assembly, timekeeper, doors)
+        if settings.dlms:
+            from dcu.cli.wiring import dlms  # it takes no memory unless it is configured
+
+            doors.dlms = await dlms.wire(assembly, settings.dlms, machine, devices, profiles, cache, broadcaster)
         web_server = await web.wire(
             assembly,
             machine,
@@ -179,6 +185,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             own_update=update,
             broadcasts=broadcaster,
             courier=courier,
+            dlms=doors.dlms,
         )
         try:
             await stack.enter_async_context(
@@ -190,4 +197,5 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             addresses = await server.start(machine.services.switched_on)
         except Refused as error:
             raise CommandError(str(error)) from None
-        yield Daemon(*addresses, network.modem if network else None, assembly.failed, assembly.restart, web_server)
+        modem = network.modem if network else None
+        yield Daemon(*addresses, modem, assembly.failed, assembly.restart, web_server, doors.dlms)

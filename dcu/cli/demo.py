@@ -13,13 +13,14 @@ from functools import partial
 from pathlib import Path
 
 from dcu import control
-from dcu.cli import demo_web, keys, lab, orders
-from dcu.cli.common import CommandError, Commands, Exit, start_logging, until_signalled, whole_number
+from dcu.cli import demo_dlms, demo_web, keys, lab, orders
+from dcu.cli.common import CommandError, Commands, Exit, checked, start_logging, until_signalled, whole_number
 from dcu.cli.supervisor import supervise
 from dcu.clock import Clock
 from dcu.config import settings
 from dcu.config.settings import DCSAP_PORT
 from dcu.files import write_whole
+from dcu.lab import iec_bus
 from dcu.lab.bus import FIRST_ADDRESS
 from dcu.lab.cabinet import Cabinet
 from dcu.lab.control import SOCKET, carry_out
@@ -46,9 +47,15 @@ def register(commands: Commands) -> None:
     demo.add_argument("--plc", choices=list(TIMINGS), help="the kind of modem (prime)")
     demo.add_argument("--hybrid", action="store_true", help="on G3, reach every fifth meter by radio")
     demo.add_argument("--rs485", type=whole_number(0, MAX_ON_BUS), metavar="N", help="more meters, on a bus (0)")
+    demo.add_argument(
+        "--iec", type=whole_number(0, MAX_ON_BUS), metavar="N", help="IEC 62056-21 meters, and one in mode E (0)"
+    )
     demo.add_argument("--family", choices=list(FAMILIES), help="of the meters on the line (energa)")
     demo.add_argument("--web-port", type=port, metavar="P", help=f"for the web UI; 0 for any ({demo_web.PORT} if free)")
-    demo.add_argument("--dlms-port", type=port, metavar="P", help="unused: this version has no DLMS server")
+    demo.add_argument("--dlms-port", type=port, metavar="P", help="serve standard DLMS, and print the keys; 0 for any")
+    demo.add_argument(
+        "--deliver-to", type=checked(demo_dlms.receiver), metavar="HOST:PORT", help="push results there; on loopback"
+    )
     demo.set_defaults(run=lambda options: until_signalled(_run(options)))
 
 
@@ -70,18 +77,24 @@ async def _run(options: argparse.Namespace) -> None:
             # The same number at each start, or a list that a head-end has set would give way to the file's new one.
             cabinet = stack.enter_context(contextlib.closing(Cabinet(folder, clock, ntp_port=plan.balancing_port)))
             (folder / "lab.json").write_text(json.dumps(asdict(plan)) + "\n")
-            config.write_text(_configuration(folder, options.dcsap_port, web_port, plan, cabinet))
+            dlms = demo_dlms.configuration(options.dlms_port, options.deliver_to)
+            config.write_text(_configuration(folder, options.dcsap_port, web_port, plan, cabinet) + dlms)
             if substation.key_list:
                 write_whole(folder / "keys.csv", substation.key_list.encode(), private=True)
                 await keys.fill_gaps(settings.load(config), clock, substation.key_list.encode())
             user = await demo_web.provide_user(settings.load(config), clock, folder / "web-password")
+            own_keys = await demo_dlms.provide_keys(settings.load(config), clock, folder) if dlms else []
 
             async def on_ready(line: str) -> None:
                 port = int(line.rpartition(":")[2])
                 web = await orders.ask(folder / "state", "web status")
+                dlms_port = None if options.dlms_port is None else await demo_dlms.port(folder / "state")
                 # So that a port chosen freely outlasts a restart.
-                config.write_text(_configuration(folder, port, web["port"], plan, cabinet))
-                print(_welcome(options, substation, plan, port, f"{demo_web.address(web)}  {user}"), flush=True)
+                more = demo_dlms.configuration(dlms_port, options.deliver_to)
+                config.write_text(_configuration(folder, port, web["port"], plan, cabinet) + more)
+                doors = [f"Web UI: {demo_web.address(web)}  {user}"]
+                doors += demo_dlms.welcome(dlms_port, options.deliver_to, own_keys)
+                print(_welcome(options, substation, plan, port, doors), flush=True)
 
             async with control.serving(folder / SOCKET, partial(carry_out, substation, cabinet)):
                 await supervise(config, folder / "dcu.pid", on_ready)
@@ -132,12 +145,14 @@ def _plan(path: Path, options: argparse.Namespace, clock: Clock) -> Plan:
     plan = replace(
         plan, radio=plan.radio or options.hybrid, on_bus=plan.on_bus if options.rs485 is None else options.rs485
     )
+    plan = plan if options.iec is None else replace(plan, iec=options.iec)
     return plan if options.meters is None else replace(plan, meters=options.meters)
 
 
 def _configuration(folder: Path, port: int, web_port: int, plan: Plan, cabinet: Cabinet) -> str:
     url = json.dumps(f"hdlc://{folder / 'rs485'}", ensure_ascii=False)
     on_bus = "".join(f"\n[[wired]]\nurl = {url}\naddress = {FIRST_ADDRESS + n}\n" for n in range(plan.on_bus))
+    on_bus += iec_bus.configuration(folder, plan.iec)
     return f"""{_HEADING}state_dir = "state"
 timezone = "{FAMILIES[plan.family][0].zone}"
 
@@ -158,7 +173,7 @@ url = "tcp://{HOST}:{plan.balancing_port}"
 {cabinet.configuration}"""
 
 
-def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, port: int, web: str) -> str:
+def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, port: int, doors: list[str]) -> str:
     program = Path(sys.argv[0])
     on_path = shutil.which("dcu")
     if program.name != "dcu":
@@ -185,9 +200,8 @@ def _welcome(options: argparse.Namespace, substation: Substation, plan: Plan, po
     return "\n".join(
         [
             f"ready: DCSAP on {HOST}:{port}, with {plan.meters} {plan.plc.upper()} meters and a balancing meter",
-            *([] if options.dlms_port is None else ["--dlms-port has no effect in this version."]),
             "",
-            f"Web UI: {web}",
+            *doors,
             "",
             f"The meters join {pace}. In another terminal, try:",
             "",

@@ -1,4 +1,4 @@
-"""dcu keys: meters' keys and passwords, on the concentrator's own machine."""
+"""dcu keys: meters' keys and passwords and the concentrator's own keys, on the concentrator's own machine."""
 
 import argparse
 import base64
@@ -29,6 +29,8 @@ def register(commands: Commands) -> None:
 
     load = verbs.add_parser("import", help="store the keys that meters have now", epilog=_FORMAT)
     load.add_argument("--keep-existing", action="store_true", help="fill gaps only, and replace nothing")
+    own = "the concentrator's own keys, for DLMS head-ends: a row for each role, management and reading, and no meter"
+    load.add_argument("--own", action="store_true", help=own)
     load.set_defaults(run=_import)
 
     rotate = verbs.add_parser("rotate", help="give meters new keys, wrapped with their master keys", epilog=_FORMAT)
@@ -71,7 +73,7 @@ async def _send_list(options: argparse.Namespace, verb: str, *more: object) -> A
     config = settings.load(options.config)
     try:
         raw = read_at_most(options.file, key_list.MAX_FILE)
-        ignored = key_list.parse(raw).ignored
+        ignored = key_list.parse(raw, own=verb == "import own").ignored
         outcome = await order(config, Clock(), verb, base64.b64encode(raw).decode(), *more)
     except (ValueError, key_list.KeyListError, control.Declined) as error:
         raise CommandError(f"{options.file}: {error}. Nothing was changed.".replace("?.", "?"), Exit.USAGE) from None
@@ -81,6 +83,10 @@ async def _send_list(options: argparse.Namespace, verb: str, *more: object) -> A
 
 
 async def _import(options: argparse.Namespace) -> None:
+    if options.own:
+        count = await _send_list(options, "import own", options.keep_existing)
+        print(f"keys of the concentrator that were stored: {count}")
+        return
     outcome = await _send_list(options, "import", options.keep_existing)
     print(f"meters whose keys were stored: {outcome['meters']}, of which not seen yet: {outcome['unseen']}")
     if outcome["nodes"]:
@@ -93,8 +99,10 @@ async def _rotate(options: argparse.Namespace) -> None:
 
 
 async def _status(options: argparse.Namespace) -> None:
+    config = settings.load(options.config)
     try:
-        lines = await order(settings.load(options.config), Clock(), "status")
+        lines = await order(config, Clock(), "own status") if config.dlms or config.delivery else []
+        lines += await order(config, Clock(), "status")
     except control.Declined as error:
         raise CommandError(str(error)) from None
     if options.json:

@@ -97,13 +97,17 @@ async def _check(options: argparse.Namespace) -> None:
     if tls := config.dcsap.tls:
         revocations = "" if tls.crl else ", without a revocation list"
         print(f"  TLS       {tls.listen}, for {', '.join(map(str, tls.allow)) or 'nobody'}{revocations}")
+    for name, port in (("DLMS", config.dlms.remote), ("local", config.dlms.local)) if config.dlms else ():
+        if port:
+            print(f"  {name:<10}{port.listen}, for {', '.join(map(str, port.allow)) or 'nobody'}")
     if modem := config.modem:
         missing = "" if Path(modem.port).exists() else " (not there now; the daemon will wait for it)"
         print(f"  modem     {modem.kind.upper()} on {modem.port} at {modem.baud} bit/s{missing}")
     else:
         print("  modem     none")
     for entry in config.wired:
-        details = [f"logical device {entry.server}"]
+        details = [f"logical device {entry.server}"] if entry.protocol != "iec" else []
+        details += [str(entry.sign_on)] if entry.sign_on else []
         details += [f"address {entry.hdlc.address.physical}"] if entry.hdlc and entry.hdlc.address.physical else []
         details += [f"client {entry.client}"] if entry.client else []
         details += ["with a password"] if entry.password else []

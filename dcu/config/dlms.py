@@ -13,12 +13,16 @@ IDLE_TIMEOUTS = range(10, 0x10000)
 
 
 @dataclass(frozen=True, slots=True)
-class DlmsSettings:
+class DlmsPort:
     listen: Endpoint
     allow: tuple[Network, ...]
-    local_listen: Endpoint | None
+
+
+@dataclass(frozen=True, slots=True)
+class DlmsSettings:
+    remote: DlmsPort
+    local: DlmsPort | None
     """The port for a technician's terminal, which goes before the head-end."""
-    local_allow: tuple[Network, ...]
     idle_timeout: int
     failures_for_alarm: int
 
@@ -35,10 +39,8 @@ def dlms(top: Table) -> DlmsSettings | None:
     if local_listen == listen and listen.port:
         raise local.error("listen", "it is the same as dlms.listen; give another address or port")
     return DlmsSettings(
-        listen,
-        table.values("allow", values.network, loopback),
-        local_listen,
-        local.values("allow", values.network, loopback),
+        DlmsPort(listen, table.values("allow", values.network, loopback)),
+        DlmsPort(local_listen, local.values("allow", values.network, loopback)) if local_listen else None,
         table.value("idle_timeout", _idle_timeout, "180s"),
         table.number("failures_for_alarm", 3, 1, 255),
     )

@@ -39,6 +39,12 @@ class SecuritySetup:
         self.sent += 1
         return self.sent
 
+    def last_received(self, under: Under) -> int:
+        return self.received[under]
+
+    def note_received(self, under: Under, counter: int) -> None:
+        self.received[under] = max(counter, self.received[under])
+
     def context(self, peer_title: bytes = b"") -> Context:
         return Context(self.keys, self.required, self.title, self.next_counter, peer_title)
 
@@ -51,6 +57,9 @@ class Policy:
     password: bytes | None = field(default=None, repr=False)
     max_items: int = 16
     setup: SecuritySetup | None = None
+    is_lenient: bool = False
+    """It names the counter that it expects, and takes a release in the clear: whoever can forge that on TCP could as
+    well reset the connection."""
 
     @property
     def mechanisms(self) -> set[Mechanism]:
@@ -71,12 +80,25 @@ class Gatekeeper:
         self._counter_before = 0
         self._under = Under.GLOBAL
         self.is_ciphered = False
+        self.expected_counter = 0
+        """After a replay."""
         self.terms: Terms | None = None
         """Set while the association is open, or waits for the client's proof."""
 
     @property
     def awaits_proof(self) -> bool:
         return self._challenges is not None
+
+    @property
+    def peer_title(self) -> bytes:
+        return self._context.peer_title if self._context else b""
+
+    def establish(self, peer_title: bytes) -> None:
+        """For a pre-established client, which has all that is offered."""
+        offer, setup = self._policy.offer, self._policy.setup
+        assert setup is not None
+        self._context, self.is_ciphered = setup.context(peer_title), True
+        self.terms = Terms(offer.conformance, offer.max_pdu - ciphering.OVERHEAD)
 
     def open(self, request: AssociationRequest) -> AssociationResponse:
         """Raises Insecure and DecodeError."""
@@ -126,13 +148,14 @@ class Gatekeeper:
             self._on_failure(None if counter is None else Flaw.REPLAY)
             self.terms = None
             return request.failed(Code.READ_WRITE_DENIED)
-        setup.received[Under.GLOBAL] = max(counter, setup.received[Under.GLOBAL])
+        setup.note_received(Under.GLOBAL, counter)
         return request.answered(Result(data=axdr.encode(octets(context.prove(theirs)))))
 
     def release(self, request: ReleaseRequest) -> ReleaseResponse:
         """Only its own client can end a ciphered association. Raises Insecure."""
         granted = None
-        if self.terms and self.is_ciphered:
+        is_plain = (request.user_information or b"\0")[0] not in ciphering.TAGS
+        if self.terms and self.is_ciphered and not (is_plain and self._policy.is_lenient):
             if request.user_information is None:
                 raise Insecure(Flaw.UNPROTECTED)
             self.unwrap(request.user_information)
@@ -146,7 +169,7 @@ class Gatekeeper:
         if context is None or setup is None:
             return raw
         context.keys, context.protection = setup.keys, setup.required  # a new key or policy counts from here
-        self._counter_before = setup.received[Under.GLOBAL]
+        self._counter_before = setup.last_received(Under.GLOBAL)
         try:
             opened = context.open(raw)
             if (opened.counter is not None) and not self.is_ciphered:
@@ -164,12 +187,14 @@ class Gatekeeper:
         return self._context.seal(plain, under) if self._context else plain
 
     def _count(self, setup: SecuritySetup, under: Under, counter: int) -> None:
-        if counter <= setup.received.get(under, self._dedicated_counter):
+        last = self._dedicated_counter if under is Under.DEDICATED else setup.last_received(under)
+        if counter <= last:
+            self.expected_counter = min(last + 1, ciphering.LAST_COUNTER)
             raise Insecure(Flaw.REPLAY)
         if under is Under.DEDICATED:
             self._dedicated_counter = counter
         else:
-            setup.received[under] = counter
+            setup.note_received(under, counter)
 
     def _objection(self, request: AssociationRequest) -> Diagnostic | None:
         setup, is_hls = self._policy.setup, request.mechanism == Mechanism.HLS_GMAC

@@ -1,7 +1,7 @@
 """The server's side of an association: turning blocks into whole requests and back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dcu.dlms import apdu, errors, service_codec
 from dcu.dlms.acse import AssociationRequest, ReleaseRequest
@@ -69,12 +69,24 @@ class Association:
         self._exchange: BlockExchange | None = None
 
     @property
-    def _terms(self) -> Terms | None:
+    def terms(self) -> Terms | None:
         return self._gatekeeper.terms
 
     @property
     def is_open(self) -> bool:
-        return self._terms is not None
+        return self.terms is not None
+
+    @property
+    def awaits_proof(self) -> bool:
+        return self._gatekeeper.awaits_proof
+
+    @property
+    def peer_title(self) -> bytes:
+        return self._gatekeeper.peer_title
+
+    def establish(self, peer_title: bytes) -> None:
+        """Opens it without a handshake."""
+        self._gatekeeper.establish(peer_title)
 
     def receive(self, raw: bytes, *, admit: bool = True) -> Request | list[bytes]:
         """Unless `admit`, a request to open the association is refused."""
@@ -90,27 +102,29 @@ class Association:
                 self._exchange = None
             if raw[:1] in _ACSE:
                 return [apdu.encode(self._open_or_release(apdu.decode(raw), admit))]
-            if self._terms is None:
+            if self.terms is None:
                 return [errors.NOT_ALLOWED_NOW.encode()]
-            outcome = self._handle(apdu.decode(self._gatekeeper.unwrap(raw)), self._terms)
+            outcome = self._handle(apdu.decode(self._gatekeeper.unwrap(raw)), self.terms)
         except DecodeError:
             self._exchange = self._long_request = None
             return [errors.NOT_UNDERSTOOD.encode()]
         except Insecure as error:
-            return [_REFUSALS[error.flaw].encode()]
+            names_counter = error.flaw is Flaw.REPLAY and self._policy.is_lenient
+            expected = self._gatekeeper.expected_counter if names_counter else None
+            return [replace(_REFUSALS[error.flaw], expected_counter=expected).encode()]
         return outcome if isinstance(outcome, Request) else [self._encode(outcome)]
 
     def respond(self, response: Response) -> list[bytes]:
-        if self._terms is None:
+        if self.terms is None:
             return []
         long_request, self._long_request = self._long_request, None
         if long_request and response.service is Service.SET:
             return [self._encode(LastSetBlockAck(response, long_request.number))]
         raw = apdu.encode(response)
-        if len(raw) <= self._terms.max_pdu and self._exchange is None:
+        if len(raw) <= self.terms.max_pdu and self._exchange is None:
             return [self._gatekeeper.wrap(raw)]
         if self._allows(Conformance.GENERAL_BLOCK_TRANSFER):
-            self._exchange = self._exchange or BlockExchange(self._terms.max_pdu, _WINDOW)
+            self._exchange = self._exchange or BlockExchange(self.terms.max_pdu, _WINDOW)
             if self._exchange.message is None:
                 self._exchange.message = b""  # the request came in one piece
             self._exchange.send(self._gatekeeper.wrap(raw))
@@ -118,19 +132,19 @@ class Association:
         if response.service is Service.SET or not self._allows(BLOCK_TRANSFER[response.service]):
             return [errors.TOO_LONG.encode()]
         self._long_response = _LongResponse(response.service, service_codec.encode_long_results(response))
-        return [self._encode(self._next_block(ResponseBlockAck(response.service, response.invoke, 0), self._terms))]
+        return [self._encode(self._next_block(ResponseBlockAck(response.service, response.invoke, 0), self.terms))]
 
     def _encode(self, message: Apdu) -> bytes:
         raw = apdu.encode(message)
         return raw if isinstance(message, Refusal) else self._gatekeeper.wrap(raw)
 
     def _allows(self, needed: Conformance) -> bool:
-        return self._terms is not None and needed in self._terms.conformance
+        return self.terms is not None and needed in self.terms.conformance
 
     def _take_general_block(self, block: GeneralBlock) -> bytes | list[bytes]:
-        assert self._terms is not None
+        assert self.terms is not None
         if self._exchange is None or (block.number == 1 and block.acknowledged == 0 and block.data):
-            self._exchange = BlockExchange(self._terms.max_pdu, _WINDOW)
+            self._exchange = BlockExchange(self.terms.max_pdu, _WINDOW)
         was_whole = self._exchange.message is not None
         self._exchange.receive(block)
         if self._exchange.message is not None and not was_whole:

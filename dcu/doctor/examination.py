@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 from dcu.clock import Clock
 from dcu.config.settings import Settings
-from dcu.doctor import delivery, devices, running, storage, trust, web
+from dcu.doctor import delivery, devices, own_keys, running, storage, trust, web
 from dcu.doctor.findings import Finding, Patient, problem
 from dcu.host.system import System
 from dcu.recovery.owner import Owner
@@ -17,6 +17,7 @@ _CHECKS: dict[str, Callable[[Patient], Iterable[Finding] | Awaitable[Iterable[Fi
     "disk": storage.disk,
     "database": storage.database,
     "device key": storage.device_key,
+    "own keys": own_keys.own_keys,
     "ports": devices.ports,
     "inputs": devices.inputs,
     "certificates": trust.certificates,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dcu.events.reasons import LEFT_OUT, Incident, Login, Reason
+from dcu.events.reasons import LEFT_OUT, LOCAL_ACCESS, Incident, Login, Reason
 
 
 class Meaning(NamedTuple):
@@ -45,7 +45,11 @@ _MEANINGS: dict[Reason, dict[int | None, Meaning]] = {
     Reason.START: {0: Meaning("The concentrator started")},
     Reason.RESTART: {0: Meaning("A restart was ordered")},
     Reason.METER_STATE: {1: Meaning("A meter joined"), 0: _bad("A meter is gone")},
-    Reason.CONNECTION: {1: Meaning("A head-end connected"), 0: Meaning("A head-end's connection ended")},
+    Reason.CONNECTION: {
+        1: Meaning("A head-end connected"),
+        0: Meaning("A head-end's connection ended"),
+        LOCAL_ACCESS: Meaning("A client came to the local DLMS port"),
+    },
     Reason.CONFIGURATION: {0: Meaning("A change was made")},
     Reason.MODEM: {
         1: Meaning("The modem is up"),
@@ -70,6 +74,7 @@ _MEANINGS: dict[Reason, dict[int | None, Meaning]] = {
         Incident.PERMISSION_DENIED: _bad("A request was refused for want of permission"),
         Incident.CERTIFICATE: _bad("A certificate needs attention"),
         Incident.DEVICE_KEY: _bad("The device key does not open some stored secrets"),
+        Incident.AUTHENTICATION_FAILED: _bad("A DLMS client failed to authenticate several times"),
         Incident.JOIN_REFUSED: _bad("A node was not let into the network"),
     },
     Reason.METER_ALARM: {None: _bad("A meter sent an alarm")},

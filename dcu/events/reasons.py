@@ -6,6 +6,8 @@ from typing import NamedTuple
 CAPACITY = 16384
 LEFT_OUT = -128
 """The status of an entry that counts the events of its kind that a flood kept off the list."""
+LOCAL_ACCESS = 2
+"""The status of a connection event for an association that is asked for on the local DLMS port."""
 
 
 class Reason(StrEnum):
@@ -60,6 +62,7 @@ class Incident(IntEnum):
     CERTIFICATE = -10
     DEVICE_KEY = -11
     JOIN_REFUSED = -12
+    AUTHENTICATION_FAILED = -13
 
 
 class Delivery(IntEnum):

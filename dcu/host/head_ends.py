@@ -1,9 +1,10 @@
-"""The addresses from which a head-end may connect to one DCSAP port."""
+"""The addresses from which a head-end may connect to one port."""
 
 import ipaddress
 from collections.abc import Callable, Sequence
 
 from dcu.config import values
+from dcu.config.dlms import DlmsPort
 from dcu.config.settings import DcsapSettings, TlsSettings
 from dcu.config.values import Network
 from dcu.events.log import EventLog
@@ -14,7 +15,9 @@ MOST = 32
 
 
 class HeadEnds:
-    def __init__(self, name: str, port: DcsapSettings | TlsSettings, database: Database, events: EventLog) -> None:
+    def __init__(
+        self, name: str, port: DcsapSettings | TlsSettings | DlmsPort, database: Database, events: EventLog
+    ) -> None:
         self.name = name
         """That of the setting in the file."""
         self.listen = port.listen

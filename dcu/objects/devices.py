@@ -32,7 +32,7 @@ class Devices:
     ) -> None:
         """`own` gives the concentrator's objects, and `about` those about a meter. Both are told who is asking."""
         self._own = own
-        self._about = about
+        self.about = about
         self._registry = registry
         self._profiles = profiles
         self._events = events
@@ -49,7 +49,7 @@ class Devices:
             is_own_setting = request.service is Service.SET and numbers.is_of_session(item.obis)
             return is_own_setting or self._permits(settings, request.service, item, numbers.CONCENTRATOR)
 
-        return await _ask(table, request, permits)
+        return await ask(table, request, permits)
 
     async def ask_meter(
         self, meter: Meter, request: Request, settings: SessionSettings, origin: object
@@ -72,8 +72,8 @@ class Devices:
             answer = part.failed(Code.OTHER_REASON) if isinstance(answer, Refusal) else answer
             results.update(zip(theirs, answer.results, strict=True))
         if ours:
-            table = ObjectTable(self._about(meter, str(settings.peer)))
-            answer = await _ask(table, replace(request, items=tuple(ours.values())), lambda _: True)
+            table = ObjectTable(self.about(meter, str(settings.peer)))
+            answer = await ask(table, replace(request, items=tuple(ours.values())), lambda _: True)
             results.update(zip(ours, answer.results, strict=True))
         room, fitting = MAX_MESSAGE, []
         for _, result in sorted(results.items()):
@@ -106,7 +106,7 @@ class Devices:
         return results
 
 
-async def _ask(table: ObjectTable, request: Request, permits: Callable[[Item], bool]) -> Response:
+async def ask(table: ObjectTable, request: Request, permits: Callable[[Item], bool]) -> Response:
     """Items past the size limit of a reply are not carried out, and fail with other-reason."""
     results: list[Result] = []
     room = MAX_MESSAGE

@@ -50,11 +50,11 @@ def host_objects(host: Host, who: str) -> Iterator[CosemObject]:
     for name, texts in host.lists().items():
         methods: dict[int, Callable[[Data], Outcome]] = {}
         if name == "ntp":
-            methods[1] = lambda _: _outcome(host.time.synchronise(who), who, "synchronise")
+            methods[1] = lambda _: outcome_of(host.time.synchronise(who), who, "synchronise")
         yield CosemObject(OwnClass.STRING_LIST, _LISTS[name], _string_list(name, texts, who), methods)
     debug = Attribute(
         lambda: boolean(host.packet_log.value),
-        lambda data: _outcome(host.packet_log.change(data.as_bool(), who), who, "debug"),
+        lambda data: outcome_of(host.packet_log.change(data.as_bool(), who), who, "debug"),
     )
     yield CosemObject(ClassId.DATA, numbers.DEBUG, {2: debug})
 
@@ -72,21 +72,21 @@ def as_meant(request: Request) -> Request:
 
 def _string_list(name: str, texts: TextList, who: str) -> dict[int, Attribute]:
     async def read() -> Data:
-        return array(map(octets, await _outcome(texts.read(), who, name)))
+        return array(map(octets, await outcome_of(texts.read(), who, name)))
 
     async def count() -> Data:
-        return u32(len(await _outcome(texts.read(), who, name)))
+        return u32(len(await outcome_of(texts.read(), who, name)))
 
     async def write(data: Data) -> None:
         entries = [entry.as_bytes() for entry in data.as_array()]
         if len(entries) > texts.most or not all(e.isascii() and len(e) <= _LONGEST_ENTRY for e in entries):
             raise TypeMismatch("too many entries, or one that is not a line of ASCII")
-        await _outcome(texts.write([entry.decode() for entry in entries], who), who, name)
+        await outcome_of(texts.write([entry.decode() for entry in entries], who), who, name)
 
     return {2: Attribute(read, write), 3: Attribute(count), 4: constant(u32(texts.most))}
 
 
-async def _outcome(work: Awaitable[T], who: str, what: str) -> T:
+async def outcome_of(work: Awaitable[T], who: str, what: str) -> T:
     """A result code says little, so the cause goes to the log."""
     try:
         return await work

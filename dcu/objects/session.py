@@ -16,6 +16,7 @@ class Peer(NamedTuple):
     origin: Origin
     common_name: bytes = b""
     group: Group = Group.PLAIN
+    protocol: str = "DCSAP"
 
     @property
     def may_change(self) -> bool:
@@ -23,7 +24,7 @@ class Peer(NamedTuple):
 
     def __str__(self) -> str:
         name = printable(self.common_name).replace("\\x5c", "/")
-        return f"DCSAP {name} at {self.address}" if name else f"DCSAP {self.address}"
+        return f"{self.protocol} {name} at {self.address}" if name else f"{self.protocol} {self.address}"
 
 
 @dataclass(slots=True)

@@ -4,6 +4,7 @@ import hashlib
 import secrets
 
 from dcu.dlms.ciphering import LAST_COUNTER
+from dcu.security.received import ReceivedCounter
 from dcu.store import secrets as table
 from dcu.store import values
 from dcu.store.database import Database
@@ -87,16 +88,29 @@ class Counters:
         self._database = database
         self._floor: int = values.get(database, _FLOOR, 0)
         self._by_key: dict[bytes, FrameCounter] = {}
+        self._received: dict[bytes, ReceivedCounter] = {}
 
     def of(self, key: bytes) -> FrameCounter:
         if key not in self._by_key:
-            fingerprint = hashlib.sha256(b"frame counter" + key).digest()[:16]
-            self._by_key[key] = FrameCounter(self._database, fingerprint, self._floor)
+            self._by_key[key] = FrameCounter(self._database, _fingerprint(b"frame counter", key), self._floor)
         return self._by_key[key]
+
+    def received(self, key: bytes) -> ReceivedCounter:
+        """Under one of the concentrator's own keys."""
+        if key not in self._received:
+            fingerprints = _fingerprint(b"received", key), _fingerprint(b"received at most", key)
+            self._received[key] = ReceivedCounter(self._database, fingerprints, self._floor)
+        return self._received[key]
 
     def close(self) -> None:
         for counter in self._by_key.values():
             counter.give_back()
+        for received in self._received.values():
+            received.settle()
+
+
+def _fingerprint(use: bytes, key: bytes) -> bytes:
+    return hashlib.sha256(use + key).digest()[:16]
 
 
 def leap(database: Database, elapsed: int | None, least: int) -> int:

@@ -68,15 +68,15 @@ class KeyList(NamedTuple):
     """The titles of the columns that mean nothing to us."""
 
 
-def parse(raw: bytes) -> KeyList:
-    """Raises KeyListError."""
+def parse(raw: bytes, *, own: bool = False) -> KeyList:
+    """A list of the concentrator's `own` keys needs no names. Raises KeyListError."""
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise KeyListError("this is a workbook; save it as CSV")
     try:
         text = decode_text(raw, errors="replace")
     except ValueError as error:
         raise KeyListError(str(error)) from None
-    titles, columns, records = _find_head(text)
+    titles, columns, records = _find_head(text, own)
     rows: dict[tuple[bytes, Role], Row] = {}
     nodes: dict[bytes, Row] = {}
     for number, cells in records:
@@ -87,7 +87,7 @@ def parse(raw: bytes) -> KeyList:
                 raise KeyListError(f"row {number} has more cells than there are columns")
             if len(cells) <= max(columns.values()):
                 raise KeyListError(f"row {number} has fewer cells than there are columns; is the file cut short?")
-            row = _row(number, {column: cells[position] for column, position in columns.items()})
+            row = _row(number, {column: cells[position] for column, position in columns.items()}, own)
             if row.secrets or row.settings:
                 _merge(rows.setdefault((row.name.upper(), row.role), row), row)
             if row.network_key and (first := nodes.setdefault(row.mac, row)).network_key != row.network_key:
@@ -133,7 +133,7 @@ def _column(title: str) -> str | None:
     return next((_COLUMNS[word] for part in parts if (word := part.removesuffix("key")) in _COLUMNS), None)
 
 
-def _find_head(text: str) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
+def _find_head(text: str, own: bool) -> tuple[list[str], dict[str, int], Iterator[tuple[int, list[str]]]]:
     for delimiter in _DELIMITERS:
         records = _records(text, delimiter)
         for number, titles in islice(records, _TITLE_ROWS):
@@ -142,20 +142,22 @@ def _find_head(text: str) -> tuple[list[str], dict[str, int], Iterator[tuple[int
                 found = [(column, position) for column, position in found if column != _SERIAL]
             found = [(_METER if column == _SERIAL else column, position) for column, position in found]
             found = [(column, position) for column, position in found if column != _MAC or _PSK in dict(found)]
-            if {_METER, _MAC} & (columns := dict(found)).keys() and columns.keys() - {_METER, _MAC, _ROLE}:
+            columns = dict(found)
+            if (own or {_METER, _MAC} & columns.keys()) and columns.keys() - {_METER, _MAC, _ROLE}:
                 for column, position in found:
                     if columns[column] != position:
                         pair = f"columns {position + 1} and {columns[column] + 1}"
                         raise KeyListError(f"row {number}: {pair} both mean {_label(column)}; keep one")
                 return titles, columns, records
-    raise KeyListError("no row has column titles, such as: meter, encryption key, authentication key, master key")
+    first = _ROLE if own else _METER
+    raise KeyListError(f"no row has column titles, such as: {first}, encryption key, authentication key, master key")
 
 
 def _label(column: str) -> str:
     return column.label if isinstance(column, Secret) else column
 
 
-def _row(number: int, cells: dict[str, str]) -> Row:
+def _row(number: int, cells: dict[str, str], own: bool) -> Row:
     row = Row(number, b"", Role.MANAGEMENT)
     for column, cell in cells.items():
         try:
@@ -165,7 +167,7 @@ def _row(number: int, cells: dict[str, str]) -> Row:
             raise KeyListError(f"row {number}, {_label(column)}: {error}") from None
     if not (row.secrets or row.settings or row.network_key):
         raise KeyListError(f"row {number} has no key or password")
-    if (row.secrets or row.settings) and not row.name:
+    if (row.secrets or row.settings) and not (row.name or own):
         raise KeyListError(f"row {number}, {_METER}: must be its logical device name, but is missing")
     if row.network_key and not row.mac:
         raise KeyListError(f"row {number} has a PSK, but no MAC address")
@@ -199,6 +201,7 @@ def _take(row: Row, column: str, cell: str) -> None:
         row.name = cell.encode()
     else:
         setting, choices = _CHOICES[column]
+        cell = Role.READING if cell.lower() == "reader" else cell
         if cell.lower() not in choices:
             raise ValueError(f"must be one of {', '.join(choices)}")
         if setting:
@@ -212,4 +215,5 @@ def _merge(first: Row, later: Row) -> None:
     first.secrets |= later.secrets
     first.settings |= later.settings
     if not (given[0].items() <= first.secrets.items() and given[1].items() <= first.settings.items()):
-        raise KeyListError(f"row {later.number} is for the same meter as row {first.number}, but differs")
+        what = _METER if first.name else _ROLE
+        raise KeyListError(f"row {later.number} is for the same {what} as row {first.number}, but differs")

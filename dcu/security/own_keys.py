@@ -3,12 +3,14 @@
 import asyncio
 from collections.abc import Mapping
 
-from dcu.dlms.ciphering import Protection, Under
+from dcu.dlms.ciphering import Ciphered, Protection, Under
 from dcu.dlms.security import Context, Flaw, Insecure, Keys
 from dcu.events.log import EventLog
+from dcu.events.reasons import Incident, Reason
 from dcu.security.counters import FrameCounter, NotReserved
 from dcu.security.credentials import Role, Secret
 from dcu.security.keyring import Keyring
+from dcu.security.received import ReceivedCounter
 from dcu.store.secrets import Place
 
 ROLES = (Role.MANAGEMENT, Role.READING)
@@ -16,11 +18,15 @@ KINDS = (Secret.MASTER, Secret.ENCRYPTION, Secret.AUTHENTICATION, Secret.BROADCA
 
 KeySet = Mapping[tuple[Role, Secret], bytes]
 
-_NEEDED = (Secret.ENCRYPTION, Secret.AUTHENTICATION)
+NEEDED = (Secret.ENCRYPTION, Secret.AUTHENTICATION)
 
 
 def place(role: Role, kind: Secret) -> Place:
     return Place(b"", f"own {role} {kind}")
+
+
+def describe(keys: KeySet) -> str:
+    return ", ".join(f"{role} {kind.label}" for role, kind in keys)
 
 
 class OwnKeys:
@@ -44,24 +50,42 @@ class OwnKeys:
         return self._held[role, kind]
 
     def keys(self, role: Role) -> Keys:
-        return Keys(*(self.get(role, kind) for kind in (*_NEEDED, Secret.BROADCAST)))
+        return Keys(*(self.get(role, kind) for kind in (*NEEDED, Secret.BROADCAST)))
 
     def counter(self, role: Role) -> FrameCounter:
         return self._keyring.counters.of(self.get(role, Secret.ENCRYPTION))
 
+    def received(self, role: Role, kind: Secret) -> ReceivedCounter:
+        return self._keyring.counters.received(self.get(role, kind))
+
     def lacking(self, role: Role = Role.MANAGEMENT) -> str:
         """Why nothing can be ciphered for this client, or empty. Pushes go under management's keys."""
-        missing = " and no ".join(kind.label for kind in _NEEDED if not self.get(role, kind))
+        missing = " and no ".join(kind.label for kind in NEEDED if not self.get(role, kind))
         return missing and f"the concentrator has no {missing} for {role}; run dcu keys import --own FILE"
 
-    async def change(self, keys: KeySet, who: str, what: str) -> bool:
-        """All of them, in one transaction with their audit event, or else none. `what` holds no secret."""
+    async def change(self, keys: KeySet, who: str, what: str, *, are_new: bool = False) -> bool:
+        """All of them, in one transaction with their audit event, or else none. Raises ValueError.
+
+        `what` holds no secret. Keys that `are_new` cannot have been used in a past that the database has forgotten.
+        """
+        return await asyncio.shield(self._change(keys, who, what, are_new))  # or disk and memory could differ
+
+    async def _change(self, keys: KeySet, who: str, what: str, are_new: bool) -> bool:
         async with self._changing:
+            after = self._held | dict(keys)
+            if (readers := after[Role.READING, Secret.ENCRYPTION]) and any(
+                after[Role.MANAGEMENT, kind] == readers for kind in (Secret.ENCRYPTION, Secret.BROADCAST)
+            ):
+                raise ValueError("the reader needs an encryption key of its own, or it could act as management")
             for slot, key in keys.items():
                 self._keyring.vault.put(place(*slot), key)
+                if are_new and key != self._held[slot] and slot[1] in (Secret.ENCRYPTION, Secret.BROADCAST):
+                    self._keyring.counters.received(key).start_afresh()
             self._events.audit(who, what)
             if stored := await self._keyring.flush():
-                self._held.update(keys)
+                self._held = after
+                self._events.record(Reason.SECURITY, Incident.KEYS_ROTATED, what.encode(), source=what)
+                await self._keyring.flush()
             else:
                 for slot in keys:
                     self._keyring.vault.put(place(*slot), self._held[slot])
@@ -82,16 +106,17 @@ class OwnKeys:
         """The APDU inside the head-end's answer to a push. Raises Insecure.
 
         Answers have a count of their own, since they race with the head-end's requests. It starts afresh with the
-        daemon, so the caller must also check which push is meant.
+        daemon and with another head-end, so the caller must also check which push is meant.
         """
         context = self._push_context()
         opened = context.open(raw)
         if opened.under is not Under.GLOBAL or opened.counter is None:
             raise Insecure(Flaw.BAD_TAG)
-        key, last = self._confirmed
-        if key == context.keys.encryption and opened.counter <= last:
+        sender = context.keys.encryption + (Ciphered.decode(raw).title or b"")
+        former, last = self._confirmed
+        if sender == former and opened.counter <= last:
             raise Insecure(Flaw.REPLAY)
-        self._confirmed = context.keys.encryption, opened.counter
+        self._confirmed = sender, opened.counter
         return opened.plain
 
     def _push_context(self) -> Context:

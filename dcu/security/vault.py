@@ -55,6 +55,11 @@ def count_secrets(reader: Reader, key_file: Path) -> tuple[int, int]:
     return len(opened), len(unreadable)
 
 
+def readable_places(reader: Reader, key_file: Path) -> set[Place]:
+    """It makes no key. Raises StoreError."""
+    return set(_open_all(reader, AESGCM(_device_key(key_file, make=False)))[0])
+
+
 def _open_all(reader: Reader, cipher: AESGCM) -> tuple[dict[Place, bytes], set[Place]]:
     opened, unreadable = {}, set()
     for place, sealed in table.load(reader):

@@ -14,6 +14,7 @@ from dcu.security.installed import Keeping
 from webui.sessions import Sessions
 
 if TYPE_CHECKING:
+    from dcu.dlms_server.server import DlmsServer
     from webui.server import WebServer
 
 
@@ -22,10 +23,12 @@ class AllDoors:
 
     def __init__(self, dcsap: Doors) -> None:
         self.each: list[Doors | WebServer] = [dcsap]
+        self.dlms: DlmsServer | None = None
+        """Its ports are not switched, but its replies are waited for."""
         self.admit_only, self.contacts = dcsap.admit_only, dcsap.contacts
 
     async def deliver_replies(self) -> None:
-        await asyncio.gather(*(doors.deliver_replies() for doors in self.each))
+        await asyncio.gather(*(doors.deliver_replies() for doors in (*self.each, self.dlms) if doors))
 
     async def open(self, services: Collection[str]) -> None:
         for doors in self.each:

@@ -45,7 +45,7 @@ async def test_the_read_only_group_can_change_nothing(site, monkeypatch):
     hes, [devices] = await tls.connect(site, "viewer"), made
     own = devices.concentrator(SessionSettings(Peer("", Origin.LOCAL)))
     targets = [(0, target) for target in own if not is_of_session(target.obis)]
-    targets += [(2, target) for target in (*devices._about(devices.meter(2), ""), *meter.objects)]
+    targets += [(2, target) for target in (*devices.about(devices.meter(2), ""), *meter.objects)]
     await events(full)
     before, tried = stored(site), 0
 

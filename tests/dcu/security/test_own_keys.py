@@ -45,6 +45,7 @@ async def test_a_confirmation_counts_once_and_only_from_the_head_end(site):
         for refused in (confirm, CONFIRM, weak, await parts.own_keys.seal_push(PUSH), b""):
             with pytest.raises(Insecure):
                 parts.own_keys.open_confirm(refused)
+        assert parts.own_keys.open_confirm(seal(CONFIRM, Protection.BOTH, *KEYS, Sender(b"MDC00002", 0))) == CONFIRM
 
 
 async def test_a_key_that_cannot_be_stored_is_not_used(site):
