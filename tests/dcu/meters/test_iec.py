@@ -2,7 +2,7 @@
 
 import asyncio
 import termios
-from datetime import date, datetime
+from datetime import datetime
 from unittest import mock
 from zoneinfo import ZoneInfo
 
@@ -18,14 +18,13 @@ from dcu.iec21.messages import with_parity
 from dcu.lab import iec_bus
 from dcu.lab.instrument import Quantity
 from dcu.meters.iec_link import FRESH_FOR
-from dcu.profiles import completeness, energy
-from dcu.profiles.cache import Catalogue
-from dcu.store.database import snapshot
 from tests.dcu.iec21 import real
 from tests.support.collection import between
+from tests.support.dlms_door import OBJECT_LIST, SAPS, associate, start_door
 from tests.support.hes import CLOCK, DISCONNECT, ENERGY, NAME
 from tests.support.site import rare_chores
 from tests.support.virtual_time import elapsed_since, monotonic, until
+from tests.support.web import WEB, log_in
 
 DAILY = "7/1-0:99.2.0/2"
 SCALER = "3/1-0:1.8.0/3"
@@ -116,6 +115,18 @@ async def test_a_readout_is_ordinary_objects_with_units(site):
         assert methods == [] and {mode for _, mode, _ in attributes} == {1}
         targets = [f"{class_id}/{Obis(*name)}/{index}" for index, _, _ in attributes if class_id != 7]
         assert not targets or not any((await hes.get(1, *targets)).codes)
+
+
+async def test_it_is_a_logical_device_of_the_dlms_server(site):
+    meter = (await build(site)).meter
+    await start_door(site, modem="", wired=alone(site))
+    [device] = [number for number, name in await (await associate(site)).read(SAPS) if name == meter.name.encode()]
+    head_end = await associate(site, device=device)
+
+    assert bytes(Obis.parse("15.8.1")) in [name for _, _, name, _ in await head_end.read(OBJECT_LIST)]
+    [[_, status, imported, *_]] = await head_end.read(DAILY)
+    assert status == LATE and 0 <= await head_end.read(ENERGY) - imported < 100
+    assert await head_end.action(DISCONNECT) == Code.READ_WRITE_DENIED
 
 
 async def test_one_readout_serves_all_for_a_while_and_nothing_can_be_changed(site):
@@ -300,7 +311,7 @@ async def test_a_stuck_port_is_given_up_and_opened_again(site, caplog):
 async def test_each_daily_row_has_the_time_of_its_readout_and_none_is_invented(site):
     meter = (await build(site)).meter
     meter.instrument.set_clock(meter.instrument.time - 7200)
-    configuration = {"modem": "", "wired": alone(site), "collection": ""}
+    configuration = {"modem": "", "wired": alone(site), "collection": "", "extra": WEB}
     began = site.clock.now()
     await site.start(**configuration)
     await sleep_until(site, "2026-03-11T00:00:01")
@@ -328,12 +339,9 @@ async def test_each_daily_row_has_the_time_of_its_readout_and_none_is_invented(s
     assert [row[1:] for row in by_range] == [row[1:] for row in rows[1:3]]
     assert await direct.read(1, DAILY, ByEntry(4, 0, 2, 3).to_selection()) == [row[1:3] for row in rows[3:]]
 
-    await site.stop_daemon()
-    with snapshot(site.folder / "state") as reader:
-        [profile] = catalogue = Catalogue(reader)
-        days = completeness.rows_by_day(catalogue, profile, WARSAW, date(2026, 3, 11), date(2026, 3, 14))
-        flows = [energy.of_day(catalogue, day) for day in days]
-    assert [flow and flow.imported for flow in flows] == [rows[2][2] - rows[1][2], None, None, None]
+    balance = await (await log_in(site, stays=False)).api("/balance")
+    supplied = {day["day"]: day["supplied_kwh"] for day in balance["days"] if day["supplied_kwh"]}
+    assert supplied == {"2026-03-11": pytest.approx((rows[2][2] - rows[1][2]) / 1000)}
 
 
 @pytest.mark.usefixtures("quiet_days")
