@@ -1,7 +1,8 @@
 """Fuzzes our parsers with atheris: python -m tests.fuzz [TARGET ...] --seconds N
 
 Each module in targets/ states a contract. Its `check(data)` fails if that is broken, and otherwise says whether the
-parser took the input; its `seeds()` are where the fuzzer starts. No input may take 3 s of CPU or 1 GiB.
+parser took the input; its `seeds()` are where the fuzzer starts, and it may have a `mutate(data, dice)` that knows the
+format. No input may take 3 s of CPU or 1 GiB.
 
 What the fuzzer learns stays in dist/fuzz/ for the next run. Once a failure is mended, move its input to
 findings/TARGET/ under a name that says what it is; make test then runs it.
@@ -11,6 +12,7 @@ import argparse
 import hashlib
 import importlib.util
 import os
+import random
 import resource
 import signal
 import subprocess
@@ -71,10 +73,15 @@ def _fuzz(name, seconds):
             print(f"{name}: {runs} runs in {seconds} s of CPU, {kept} inputs kept, {len(places)} failures", flush=True)
             os._exit(bool(places))
 
+    def mutate(data, most, seed):
+        changed = target.mutate(bytes(data), random.Random(seed)) if seed % 4 and hasattr(target, "mutate") else None
+        return changed[:most] if changed else atheris.Mutate(data, most)
+
     signal.signal(signal.SIGPROF, _too_slow)
     resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY, _MEMORY))
     longest = getattr(target, "LONGEST", 2048)
-    atheris.Setup([name, str(corpus), f"-max_len={longest}", f"-artifact_prefix={corpus.parent}/"], run)
+    options = [f"-max_len={longest}", f"-artifact_prefix={corpus.parent}/"]
+    atheris.Setup([name, str(corpus), *options], run, custom_mutator=mutate)
     atheris.Fuzz()
 
 

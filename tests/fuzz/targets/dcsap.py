@@ -6,6 +6,7 @@ try each attribute and method that the daemon has. One daemon serves many inputs
 
 import asyncio
 import contextlib
+import itertools
 import logging
 from dataclasses import replace
 from unittest import mock
@@ -13,20 +14,22 @@ from unittest import mock
 from dcu.dcsap.framing import Header, Splitter, Status
 from dcu.dlms import apdu, axdr
 from dcu.dlms.cosem import CLOCK_TIME, ObjectTable
-from dcu.dlms.data import array, i8, octets, structure, u32
+from dcu.dlms.cursor import DecodeError
+from dcu.dlms.data import i8, octets, structure, u32
 from dcu.dlms.errors import Refusal
 from dcu.dlms.services import Item, Request, Selection, Service
 from dcu.firmware.status import Status as UpdateStatus
 from dcu.firmware.status import UpdateFailed
-from tests.fuzz import inputs, samples
+from tests.fuzz import inputs, samples, shaking
 from tests.support import hes
 from tests.support.site import Site, rare_chores
 from tests.support.virtual_time import VirtualLoop, until
 
-LONGEST = 512
+LONGEST = 1024
 _INPUTS_PER_DAEMON = 2000
-_URL = octets("http://127.0.0.1/image")
-_ARGUMENTS = i8(0), u32(1), _URL, array([u32(1)]), structure(_URL, octets(samples.TIME)), structure(u32(1), octets("a"))
+_SELECTIONS = [Selection(1, axdr.encode(each)) for each in (u32(1), structure(u32(1), u32(1)))]
+_SELECTIONS += samples.SELECTIONS
+_FAMILIES = itertools.cycle(["energa", "idis"])
 
 
 class _ClosedLoop(VirtualLoop):
@@ -65,7 +68,7 @@ class _Daemon(logging.Handler):
     async def _start(self, folder):
         self.site = site = Site(folder)
         self.stack.callback(lambda: self.run(site.close()))
-        site.build(1, days=1)
+        site.build(1, days=1, family=next(_FAMILIES))
         await site.lab.start()
         await site.start_daemon(wired="")
         asyncio.get_running_loop().door = tuple(site.daemon.dcsap)
@@ -78,6 +81,7 @@ class _Daemon(logging.Handler):
         self.session.received.clear()
         async with asyncio.timeout(86400):
             reply = await self.session.send(device_id, payload)
+        await asyncio.sleep(1)  # for what the request has set going
         assert [each for each in self.session.received if each.message_id] == [reply]
         return reply
 
@@ -110,13 +114,12 @@ def _items(device_id, cosem):
         item = Item(cosem.class_id, cosem.obis, index)
         yield Service.GET, item
         if attribute.select:
-            selections = *samples.SELECTIONS, *(Selection(1, axdr.encode(each)) for each in _ARGUMENTS[1::2])
-            yield from ((Service.GET, replace(item, selection=selection)) for selection in selections)
+            yield from ((Service.GET, replace(item, selection=selection)) for selection in _SELECTIONS)
         if attribute.write:
             [now] = daemon.run(daemon.ask(device_id, hes.encoded(Service.GET, item))).response.results
             yield Service.SET, replace(item, data=now.data or b"\0")
     for index in cosem.methods:
-        yield from ((Service.ACTION, Item(cosem.class_id, cosem.obis, index, data=axdr.encode(a))) for a in _ARGUMENTS)
+        yield Service.ACTION, Item(cosem.class_id, cosem.obis, index, data=axdr.encode(i8(0)))
 
 
 def seeds():
@@ -128,6 +131,13 @@ def seeds():
         for cosem in _objects(device_id):
             found += [bytes([device_id]) + hes.encoded(*pair) for pair in _items(device_id, cosem)]
     return found
+
+
+def mutate(data, dice):
+    with contextlib.suppress(DecodeError):
+        if isinstance(request := apdu.decode(data[1:]), Request):
+            return data[:1] + apdu.encode(shaking.shaken(request, dice))
+    return None
 
 
 def _feed():
