@@ -42,6 +42,8 @@ def find_damage(path: Path, *, whole: bool, at_rest: bool = False) -> str | None
             tables.verify(reader, CHECKS, whole=whole)
     except Damaged as error:
         return str(error).removeprefix("cannot read the database: ")
+    except MemoryError:  # SQLite says so of some garbled rows of its schema, however much memory is free
+        return "SQLite cannot load it"
     return None
 
 
