@@ -44,6 +44,8 @@ class HostSettings:
     interfaces: dict[str, str]
     """The machine's names for the WAN and the LAN port, where it has them."""
     undo_after: int
+    announce: bool
+    """Whether an address is probed for and announced by ARP, as RFC 5227 has it."""
     ntp_servers: tuple[str, ...]
     inputs: dict[str, InputSettings]
     device_id: str | None
@@ -52,9 +54,8 @@ class HostSettings:
 
 
 def host(table: Table, place: Callable[[str], Path]) -> HostSettings:
-    table.only(
-        "mode", "socket", *PORTS, "undo_after", "ntp_servers", "inputs", "device_id", "device_id_2", "device_name"
-    )
+    names = "device_id", "device_id_2", "device_name"
+    table.only("mode", "socket", *PORTS, "undo_after", "announce", "ntp_servers", "inputs", *names)
     mode = Mode(table.choice("mode", list(Mode), Mode.OFF))
     interfaces = {port: name for port in PORTS if (name := table.optional(port, _interface))}
     if len(set(interfaces.values())) < len(interfaces):
@@ -72,6 +73,7 @@ def host(table: Table, place: Callable[[str], Path]) -> HostSettings:
         table.value("socket", place, "/run/dcu-gateway-helper.sock"),
         {port: port for port in PORTS} | interfaces if mode is Mode.SANDBOX else interfaces,
         undo_after,
+        table.flag("announce", False),
         servers,
         {name: _input(inputs.section(name), place) for name in inputs.names()},
         table.optional("device_id", _label(48)),

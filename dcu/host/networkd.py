@@ -110,12 +110,13 @@ class Networkd:
         async with self._busy:
             await self._check(system, [port])
             log.info("%s: trying %s", port.upper(), addressing.spelled(address))
-            self._write_trial(port, _network_file(port, interface, address), self._settings().undo_after)
+            content = _network_file(port, interface, address, announce=self._settings().announce)
+            self._write_trial(port, content, self._settings().undo_after)
             try:
                 await self._system.run("networkctl", "reload")
                 await self._settle(interface, address)
             except Refused:
-                self._write_trial(port, _network_file(port, interface, address), 0)
+                self._write_trial(port, content, 0)
                 raise
 
     async def _confirm(self, _: System, arguments: list[Any]) -> str:
@@ -185,14 +186,18 @@ def _setting(path: Path) -> str:
     return first.removeprefix(_HEADING) if first.startswith(_HEADING) else ""
 
 
-def _network_file(port: str, interface: str, address: Address | None) -> str:
+def _network_file(port: str, interface: str, address: Address | None, *, announce: bool) -> str:
     lines = [_HEADING + addressing.spelled(address), "[Match]", f"Name={interface}"]
     if port == "lan":
         lines += ["[Link]", "RequiredForOnline=no"]
     if address is None:
         lines += ["[Network]", "DHCP=ipv4"]
         lines += ["[DHCPv4]", "ClientIdentifier=mac", "UseHostname=no", f"RouteMetric={_METRICS[port]}"]
+        lines += ["SendDecline=yes"] * announce
+    elif announce:  # an address that outlasts the carrier would not be announced when that is back
+        lines += ["[Address]", f"Address={address.interface}", "DuplicateAddressDetection=ipv4"]
     else:
         lines += ["[Network]", f"Address={address.interface}", "ConfigureWithoutCarrier=yes"]
-        lines += ["[Route]", f"Gateway={address.gateway}", f"Metric={_METRICS[port]}"] if address.gateway else []
+    if address and address.gateway:
+        lines += ["[Route]", f"Gateway={address.gateway}", f"Metric={_METRICS[port]}"]
     return "\n".join(lines) + "\n"
