@@ -101,7 +101,8 @@ def _summary(status: dict[str, Any]) -> str:
 
 
 def _show(subject: str, status: dict[str, Any], zone: tzinfo) -> None:
-    meters, ordered = status["meters"], f"ordered by {status['who']} at {_when(status['ordered_at'], zone)}"
+    meters = sorted(status["meters"], key=lambda meter: (meter["state"] not in _GOOD, meter["meter"]))
+    ordered = f"ordered by {status['who']} at {_when(status['ordered_at'], zone)}"
     if subject == "time":
         print(f"time: {ordered}, broadcast to {status['broadcast_to']} meters")
         head, cells = "OFFSET", ["-" if meter["offset"] is None else f"{meter['offset']:+d} s" for meter in meters]

@@ -56,19 +56,14 @@ class Desk:
         calendar, order = self._broadcasts.calendar, self._broadcasts.calendar.order
         if not order.who:
             return None
-        standings = calendar.standings()
-        meters = [
-            _entry(meter, each.state, each.note if meter.link or not calendar.awaits(meter) else "it is absent")
-            | {"way": each.way}
-            for meter, each in standings
-        ]
+        meters = [_entry(meter, each.state, each.note) | {"way": each.way} for meter, each in calendar.shown()]
         return {
             "who": order.who,
             "ordered_at": order.ordered_at,
             "name": order.name,
             "aim": order.aim,
             "activation": order.activation,
-            "busy": any(calendar.is_busy_with(meter) for meter, _ in standings),
+            "busy": calendar.is_busy,
             "meters": meters,
         }
 

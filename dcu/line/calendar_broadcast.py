@@ -19,7 +19,7 @@ from dcu.line.meter_calendar import Balk, MeterCalendar, activating, misfit, pla
 from dcu.line.time_broadcast import Keeper
 from dcu.meters.broadcast_rules import Subject, TariffRules
 from dcu.meters.exchange import OutcomeUnknown
-from dcu.meters.meter import HandshakeFailed, Meter
+from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role
 from dcu.store.database import Database
@@ -34,6 +34,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 900.0
 _SAVE_INTERVAL = 60.0
 _TIME_TO_ACTIVATE = 30
 _BALKS = 2
+_SILENT_AFTER = 3
 
 
 class CalendarBroadcast:
@@ -65,7 +66,7 @@ class CalendarBroadcast:
         self.tasks.spawn(self._pursue(self.order))
 
     def consider(self, meter: Meter) -> None:
-        if self.awaits(meter):
+        if self._is_due(self.order, meter):
             self._news.set()
 
     async def replace(self, order: Order, meters: Collection[Meter], unsent: Collection[Part]) -> None:
@@ -121,12 +122,19 @@ class CalendarBroadcast:
         meters = ((self._registry.get(device_id), each) for device_id, each in sorted(self.order.progress.items()))
         return [(meter, each) for meter, each in meters if meter]
 
-    def awaits(self, meter: Meter) -> bool:
-        return self._is_due(self.order, meter)
+    def shown(self) -> list[tuple[Meter, Progress]]:
+        """With what keeps a meter waiting, and without a way that no read-back has confirmed."""
+        shown = []
+        for meter, each in self.standings():
+            way = "" if each.state in (State.WAITING, State.FAILED) else each.way
+            hindrance = _hindrance(meter) if self._is_due(self.order, meter) else ""
+            shown.append((meter, Progress(each.state, way, hindrance or each.note)))
+        return shown
 
-    def is_busy_with(self, meter: Meter) -> bool:
-        """Whether there is something to do for it now, and it can be asked."""
-        return self.awaits(meter) and bool(meter.link) and not meter.access.hold(Role.MANAGEMENT)
+    @property
+    def is_busy(self) -> bool:
+        """Whether there is something to do now for a meter that can be asked."""
+        return any(self._is_due(self.order, meter) and not _hindrance(meter) for meter, _ in self.standings())
 
     async def _pursue(self, order: Order) -> None:
         if self._unsent:
@@ -221,8 +229,6 @@ class CalendarBroadcast:
             self._balks[meter] += 1  # a garbled answer looks like a refusal
             if self._balks[meter] >= _BALKS:
                 self._note(order, meter, state=State.FAILED, note=str(error))
-        except HandshakeFailed as error:
-            self._note(order, meter, note=str(error))
         except (*UNREACHED, OutcomeUnknown):
             pass
         if (now := asyncio.get_running_loop().time()) > self._saved_at + _SAVE_INTERVAL:
@@ -281,6 +287,12 @@ class CalendarBroadcast:
     @staticmethod
     def _note(order: Order, meter: Meter, **news: Any) -> None:
         order.progress[meter.record.device_id] = order.progress[meter.record.device_id]._replace(**news)
+
+
+def _hindrance(meter: Meter) -> str:
+    if not meter.link:
+        return "it is absent"
+    return meter.access.hold(Role.MANAGEMENT) or "it does not answer" * (meter.failures >= _SILENT_AFTER)
 
 
 def _form(meter: Meter) -> tuple[TariffRules, bool]:

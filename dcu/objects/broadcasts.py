@@ -30,7 +30,7 @@ def broadcast_control(broadcasts: Broadcasts, who: str) -> CosemObject:
     def calendars() -> Data:
         return array(
             structure(u32(meter.record.device_id), *map(octets, progress))
-            for meter, progress in broadcasts.calendar.standings()
+            for meter, progress in broadcasts.calendar.shown()
         )
 
     async def send_time(read_back: Data) -> None:

@@ -1,12 +1,16 @@
 """Broadcasts of the time and of calendars where things go wrong, and those that a head-end sends."""
 
+import argparse
 import asyncio
+import json
 from datetime import UTC
 from unittest import mock
 from zoneinfo import ZoneInfo
 
 import pytest
 
+from dcu.cli import broadcast as commands
+from dcu.cli.common import CommandError
 from dcu.cli.wiring import broadcasts as wiring
 from dcu.control import Declined
 from dcu.dlms import axdr
@@ -193,6 +197,8 @@ async def test_a_meter_that_cannot_be_read_back_activates_nothing_until_it_can(s
     await asyncio.sleep(600)
     assert [name_of(site, meter) for meter in meters] == [b"G12W", b"G12"]
     assert held(site, mute, f"{CALENDAR}/6").value == b"G12W"
+    entry = (await outcome(site, "calendar"))[mute.name]
+    assert (entry["state"], entry["way"], entry["note"]) == ("waiting", "", "it does not answer")
 
     await site.stop_dead()
     site.lab.line.interference, sent = None, len(frames(site))
@@ -215,7 +221,7 @@ async def test_special_days_without_a_passive_copy_wait_for_the_activation(site)
 
 async def test_nothing_is_broadcast_over_a_calendar_that_waits_for_its_time(site):
     _, (present, absent) = await idis(site, 0, 0)
-    first = await order_calendar(site, at=int(site.clock.now()) + 7200)
+    first = await order_calendar(site, at=int(site.clock.now()) + 1800)
     await outcome(site, "calendar")
     await site.switch_off(absent)
     site.sniffed.clear()
@@ -230,7 +236,7 @@ async def test_nothing_is_broadcast_over_a_calendar_that_waits_for_its_time(site
 
     await order(site, "withdraw")
     await site.lab.set_power(absent, True)
-    await asyncio.sleep(7200)
+    await asyncio.sleep(1800)
     assert await states(site, "calendar") == ["withdrawn"] * 2
     assert [name_of(site, meter) for meter in (present, absent)] == [b"G12"] * 2
 
@@ -335,3 +341,39 @@ async def test_a_head_end_activates_what_it_has_written_to_each_meter(site, rela
     await outcome(site, "calendar")
     with pytest.raises(NotBroadcast, match=f"{absent.name} would hear the frame, and it may have only a part"):
         await relay(Service.ACTION, item(f"{CALENDAR}/1", i8(0)))
+
+
+async def test_the_commands(site, capsys):
+    async def dcu(*arguments):
+        parser = argparse.ArgumentParser()
+        commands.register(parser.add_subparsers())
+        options = parser.parse_args(["broadcast", *map(str, arguments), "--config", str(site.folder / "dcu.toml")])
+        await options.run(options)
+        return " ".join(capsys.readouterr().out.split())
+
+    _, (present, absent) = await idis(site, 40, 0)
+    assert "calendar: none has been ordered" in await dcu("status")
+    assert (await dcu("time", "--watch")).endswith("2 right")
+
+    await site.switch_off(absent)
+    calendar_of(site.folder)
+    with pytest.raises(CommandError, match="1 of 2 meters are not as ordered"):
+        await dcu("calendar", site.folder / "calendar.toml", "--watch")
+    assert f"{present.name} active broadcast {absent.name} waiting - it is absent" in await dcu("status")
+    assert json.loads(await dcu("status", "--json"))["calendar"]["name"] == "G12W"
+    assert "calendar: withdrawn" in await dcu("withdraw", "--watch")
+
+
+async def test_passive_special_days_are_broadcast_where_a_family_allows_it(site, relay):
+    [meter] = site.build(1, days=0)
+    meter.model.broadcast_rights |= {11, 20}
+    await site.start(extra=site.own_family(broadcast='allows = ["calendar", "special_days"]'))
+
+    parts = await order_calendar(site)
+    [entry] = (await outcome(site, "calendar")).values()
+    assert (entry["way"], active(site, meter)) == ("broadcast", parts)
+
+    await relay(Service.SET, item("11/0-0:11.0.4/2", array([])))
+    await until(lambda: held(site, meter, "11/0-0:11.0.4/2") == array([]))
+    with pytest.raises(NotBroadcast, match="exceeds one frame"):
+        await relay(Service.SET, item("11/0-0:11.0.4/2", array(parts[0].value * 20)))
