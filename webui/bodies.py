@@ -5,9 +5,10 @@ import contextlib
 import json
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import Any, cast
 from urllib.parse import parse_qsl
 
-from aiohttp import BodyPartReader, web
+from aiohttp import BodyPartReader, MultipartReader, StreamReader, web
 from aiohttp.http import HttpProcessingError
 
 from webui import filters
@@ -22,6 +23,7 @@ PATIENCE = 30.0
 """For a whole form, and for each piece of a file."""
 
 _IN_MEMORY = 1024 * 1024
+_BEFORE_A_PART = 16 * 1024
 _PIECE = 64 * 1024
 
 
@@ -88,9 +90,29 @@ def _text(name: str, value: object) -> str:
     return value.encode(errors="replace").decode() if isinstance(value, str) else json.dumps(value)
 
 
+class _Framing:
+    """A form's stream. The library would read its preamble, and old versions a part's head, without end."""
+
+    def __init__(self, stream: StreamReader) -> None:
+        self._stream = stream
+        self.room = 0
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._stream, name)
+
+    async def readline(self, **options: Any) -> bytes:
+        line = await self._stream.readline(**options)
+        self.room -= len(line)
+        if self.room < 0:
+            raise ValueError
+        return line
+
+
 async def _parts(http: web.BaseRequest) -> AsyncIterator[BodyPartReader]:
-    reader = await http.multipart()
+    framing = _Framing(http.content)
+    reader = MultipartReader(http.headers, cast(StreamReader, framing))
     for _ in range(MOST_FIELDS):
+        framing.room = _BEFORE_A_PART
         async with asyncio.timeout(PATIENCE):
             part = await reader.next()
         if part is None:

@@ -13,8 +13,8 @@ from webui.responses import response
 
 PATIENCE = 30.0
 """For a handshake, for a request's head, and for an answer to move on."""
-MOST_FROM_STRANGERS = 32 * 1024
-"""Bytes that are parsed on a connection before it has brought an authorised request."""
+MOST_AHEAD = 32 * 1024
+"""Bytes that are parsed on a connection besides those of authorised requests that have had their turn."""
 
 _TLS_HANDSHAKE = b"\x16"
 _USE_TLS = (
@@ -32,16 +32,21 @@ class Connection(web.RequestHandler):
         super().__init__(server, loop=loop, logger=_unheard, access_log=_unheard, auto_decompress=False)
         self.peer = peer
         self.own_address = accepted.getsockname()[0]
-        self.is_authorised = False
         self.answer: asyncio.Task[None] | None = None
         """The work on its latest request."""
         self.answered_at = loop.time()
         """When we last sent what the peer must have before it asks: an answer, or TCP's handshake."""
         self._accepted = accepted
         self._is_handed_over = False
-        self._received = 0
+        self._request: web.BaseRequest | None = None
+        """The latest that was authorised."""
+        self._ahead = 0
         self._held = b""
         self._lost = asyncio.Event()
+
+    @property
+    def is_authorised(self) -> bool:
+        return self._request is not None
 
     @property
     def is_busy(self) -> bool:
@@ -50,7 +55,7 @@ class Connection(web.RequestHandler):
     @property
     def is_worn(self) -> bool:
         """Whether to close it after this answer, well before its requests would go unread."""
-        return not self.is_authorised and self._received > MOST_FROM_STRANGERS // 2
+        return self._ahead > MOST_AHEAD // 2
 
     @property
     def unsent(self) -> int:
@@ -90,23 +95,28 @@ class Connection(web.RequestHandler):
                     return
 
     def data_received(self, data: bytes) -> None:
-        """Old versions of the library would queue heads and requests without end."""
-        if not self.is_authorised and self.transport:
-            room = MOST_FROM_STRANGERS - self._received
-            data, self._held = data[:room], self._held + data[room:]
-            self._received += len(data)
-            if self._held:
-                self.transport.pause_reading()
-        try:
-            super().data_received(data)
-        except ValueError:  # aiohttp 3.8 at an address like http://[, for which anybody could fill the log
-            self.force_close()
+        """Old versions of the library would queue heads and requests without end. It does throttle a body."""
+        self._held += data
+        while True:
+            is_body = self._request is not None and not self._request.content.is_eof()
+            room = MOST_AHEAD if is_body else MOST_AHEAD - self._ahead
+            piece, self._held = self._held[:room], self._held[room:]
+            self._ahead += 0 if is_body else len(piece)
+            super().data_received(piece)
+            if not (piece and self._held):
+                break
+        if self._held and self.transport:
+            self.transport.pause_reading()
 
-    def authorise(self) -> None:
-        self.is_authorised, held, self._held = True, self._held, b""
-        if held and self.transport:
-            self.transport.resume_reading()
-            self.data_received(held)
+    def authorise(self, request: web.BaseRequest) -> None:
+        """Its head makes room for another, and its body may come."""
+        if request is not self._request:
+            lines = [len(request.method + request.raw_path) + len("  HTTP/1.1"), 0]
+            lines += (len(name + b": " + value) for name, value in request.raw_headers)
+            self._request, self._ahead = request, max(self._ahead - sum(lines) - 2 * len(lines), 0)
+            if self._held and self.transport:
+                self.transport.resume_reading()
+                self.data_received(b"")
 
     def connection_lost(self, exc: BaseException | None) -> None:
         self._lost.set()

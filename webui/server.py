@@ -185,7 +185,7 @@ class WebServer:
 
     def _note_authorised(self, http: web.BaseRequest) -> None:
         connection = _connection_of(http)
-        connection.authorise()
+        connection.authorise(http)
         self._contacts.append(Contact(connection.peer, connection.own_address, connection.answered_at))
 
 

@@ -215,6 +215,18 @@ async def test_a_stranger_cannot_queue_requests_without_end(site):
     assert answer.call_count == 1
 
 
+async def test_a_user_may_ask_without_end_but_not_far_ahead(site):
+    await start_bare(site)
+    token = (await log_in(site, "reader")).bearer["Authorization"]
+    request = f"GET /api/account HTTP/1.1\r\nHost: a\r\nAuthorization: {token}\r\nA: {'b' * 1000}\r\n\r\n".encode()
+    async with connected(site) as (reader, writer):
+        for _ in range(50):
+            writer.write(request)
+            assert (await reader.read(65536)).startswith(b"HTTP/1.1 200")
+        writer.write(request * 100)
+        assert (await rest_of(reader)).count(b"HTTP/1.1 200") <= 1
+
+
 async def test_bad_requests_get_a_plain_refusal_and_are_not_repeated(site, caplog):
     await start_bare(site)
     admin = await log_in(site)
