@@ -17,6 +17,7 @@ DAEMON_SOCKET = "dcu.sock"
 
 _TIMEOUT = 120.0
 _MAX_REQUEST = 32 * 1024 * 1024
+_MOST_VALUES = 65536
 _CREDENTIALS = struct.Struct("iII")
 
 
@@ -42,6 +43,18 @@ def _short(path: Path) -> Iterator[str]:
         os.close(descriptor)
 
 
+async def _request(reader: asyncio.StreamReader) -> Any:
+    """Raises Declined, and OSError or ValueError for what is no request."""
+    with contextlib.suppress(asyncio.LimitOverrunError, RecursionError):
+        try:
+            line = await asyncio.wait_for(reader.readuntil(), _TIMEOUT)
+        except asyncio.IncompleteReadError as error:
+            line = error.partial
+        if line.count(b",") < _MOST_VALUES:  # parsed, a value takes twenty times its room
+            return json.loads(line)
+    raise Declined("the request is too large")
+
+
 @contextlib.asynccontextmanager
 async def serving(path: Path, handle: Callable[[Any, int], Awaitable[object]]) -> AsyncIterator[None]:
     """`handle` gets the request and the caller's user id. Only our own user and root are heard. Raises OSError."""
@@ -52,7 +65,7 @@ async def serving(path: Path, handle: Callable[[Any, int], Awaitable[object]]) -
             _, user, _ = _CREDENTIALS.unpack(connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
             if user in (0, os.geteuid()):
                 try:
-                    reply = {"result": await handle(json.loads(await reader.readline()), user)}
+                    reply = {"result": await handle(await _request(reader), user)}
                 except Declined as error:
                     reply = {"declined": str(error)}
                 writer.write(json.dumps(reply).encode())

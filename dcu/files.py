@@ -19,7 +19,10 @@ def read_at_most(path: Path, limit: int) -> bytes:
     """Raises ValueError."""
     try:
         with path.open("rb") as file:
-            raw = file.read(limit + 1)
+            # A read takes all the memory that it may need, so a large limit is only asked for if the file is as large.
+            raw = file.read(expected := min(os.fstat(file.fileno()).st_size, limit) + 1)
+            if len(raw) == expected:
+                raw += file.read(limit + 1 - expected)
     except OSError as error:
         raise ValueError(f"cannot read it: {error.strerror}") from None
     if len(raw) > limit:

@@ -16,6 +16,8 @@ INSTALLED = Path("/etc/dcu-gateway/dcu.toml")
 """The package's configuration."""
 
 _MAX_FILE = 1024 * 1024
+_DEEP_KEY = re.compile(r"""\.(?:[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*\.){128}""")
+"""The parser's time and memory grow with the square of a key's parts."""
 _FORMS = {
     str: "text in quotes",
     int: "a whole number without quotes",
@@ -41,6 +43,8 @@ def read(path: Path) -> "Table":
         text = decode_text(read_at_most(path, _MAX_FILE))
     except ValueError as error:
         raise ConfigError(f"{path}: {error}") from None
+    if _DEEP_KEY.search(text):
+        raise ConfigError(f"{path}: a key is nested too deep")
     try:
         return Table(path, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
