@@ -71,15 +71,15 @@ async def _believe(raw: bytes, parts: Parts) -> tuple[Request, bool]:
     keys = parts.keys
     context = Context(keys.keys(Role.MANAGEMENT), Protection.ENCRYPTED, keys.title, int, title_in(raw, parts))
     plain, counter, under, protection = context.open(raw)
-    if counter is None or (under is Under.GLOBAL and protection is not Protection.BOTH):
-        raise Insecure(Flaw.UNPROTECTED)
+    if counter is None or under is not Under.BROADCAST:  # or an order for one meter could be turned to all
+        raise Insecure(Flaw.BAD_TAG)
     request = None
     with contextlib.suppress(DecodeError):
         request = apdu.decode(plain)
     # Without a tag anything deciphers to something, and junk must not use up the counter.
     if not isinstance(request, Request) or not (protection is Protection.BOTH or _is_for_it(request)):
         raise Insecure(Flaw.BAD_TAG)
-    received = keys.received(Role.MANAGEMENT, Secret.BROADCAST if under is Under.BROADCAST else Secret.ENCRYPTION)
+    received = keys.received(Role.MANAGEMENT, Secret.BROADCAST)
     if counter <= received.last:
         raise Insecure(Flaw.REPLAY)
     received.accept(counter)

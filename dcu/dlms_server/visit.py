@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 MAX_ITEMS = 32
 MAX_SEATS = 32
-"""For the remote port, which cannot take the local port's."""
+"""On each port."""
 
 OPEN, RELEASE = bytes([AssociationRequest.TAG]), bytes([ReleaseRequest.TAG])
 

@@ -1,8 +1,10 @@
 import asyncio
+import itertools
 
 from dcu.dlms import apdu
 from dcu.dlms.ciphering import Protection, Sender, Under, seal
 from dcu.dlms.data import i8, octets
+from dcu.dlms.security import Context
 from dcu.dlms.services import Code, Request, Service
 from dcu.dlms.timestamp import DateTime
 from tests.support.dlms_door import (
@@ -10,7 +12,6 @@ from tests.support.dlms_door import (
     FRAUD_LOG,
     PRE_ESTABLISHED,
     TITLE,
-    Mdc,
     Wire,
     associate,
     counter_at,
@@ -18,7 +19,7 @@ from tests.support.dlms_door import (
     restart_door,
     start_door,
 )
-from tests.support.hes import CLOCK, DISCONNECT, item
+from tests.support.hes import CLOCK, DISCONNECT, encoded, item
 from tests.support.virtual_time import until
 
 ALL = 0x7F
@@ -42,9 +43,14 @@ async def test_the_time_goes_to_all_stations(site):
     wire.send(PRE_ESTABLISHED, ALL, broadcast(set_time(site), 1))
     await until(lambda: all(abs(meter.instrument.clock.offset) <= 2 for meter in meters))
 
-    sender = Mdc(await Wire.to(site), PRE_ESTABLISHED, ALL, general=True)
-    assert await sender.action(DISCONNECT) == Code.READ_WRITE_DENIED
-    assert await sender.set(CLOCK, i8(0)) == Code.TYPE_UNMATCHED
+    context = Context(keys_of(), Protection.BOTH, TITLE, itertools.count(2).__next__, general=True)
+    for service, target, code in (
+        (Service.ACTION, DISCONNECT, Code.READ_WRITE_DENIED),
+        (Service.SET, CLOCK, Code.TYPE_UNMATCHED),
+    ):
+        confirmed = context.seal(encoded(service, item(target, i8(0))), Under.BROADCAST)
+        reply = await wire.exchange(PRE_ESTABLISHED, ALL, confirmed)
+        assert apdu.decode(context.open(reply).plain).results[0].code == code
 
 
 async def test_a_broadcast_counts_once_and_junk_not_at_all(site):
@@ -60,4 +66,5 @@ async def test_a_broadcast_counts_once_and_junk_not_at_all(site):
     assert await counter_at(site, BROADCAST_COUNTER) == 7
     mdc = await associate(site)
     mdc.wire.send(PRE_ESTABLISHED, ALL, message)
-    assert await mdc.codes(FRAUD_LOG) == [49, 50]
+    mdc.wire.send(PRE_ESTABLISHED, ALL, mdc.context.seal(set_time(site)))  # under the key for one device
+    assert await mdc.codes(FRAUD_LOG) == [49, 50, 49]
