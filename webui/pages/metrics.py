@@ -47,7 +47,15 @@ def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Met
 async def metrics(request: Request) -> File:
     """Prometheus metrics, as text: the unit, the line, meters, collection, DCSAP, delivery, updates and storage."""
     parts = request.parts
-    found = [*_unit(parts), *await _line(parts), *_meters(parts), *_dcsap(parts), *_delivery(parts), *_storage(parts)]
+    found = [
+        *_unit(parts),
+        *await _line(parts),
+        *_meters(parts),
+        *_dcsap(parts),
+        *_dlms(parts),
+        *_delivery(parts),
+        *_storage(parts),
+    ]
     text = "".join(line for metric in found if metric.samples for line in metric.lines())
     return File(None, "text/plain; version=0.0.4; charset=utf-8", text.encode(errors="replace"))
 
@@ -134,6 +142,12 @@ def _delivery(parts: Parts) -> Iterator[Metric]:
     yield _by("delivery_received_total", "By the head-end.", "kind", received)
     if courier.last_delivery:
         yield _one("delivery_last_timestamp_seconds", "Of the latest receipt.", courier.last_delivery)
+
+
+def _dlms(parts: Parts) -> Iterator[Metric]:
+    if server := parts.dlms:
+        yield _by("dlms_connections", "Open now.", "port", {one: len(server.peers(one)) for one in server.head_ends})
+        yield _one("dlms_associations", "Of the reader and management clients, now.", len(server.seats))
 
 
 def _storage(parts: Parts) -> Iterator[Metric]:

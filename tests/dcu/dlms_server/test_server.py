@@ -1,21 +1,25 @@
 import asyncio
 import shutil
+import socket
 from dataclasses import replace
 from unittest import mock
 
 import pytest
 
 from dcu.cli.common import CommandError
-from dcu.dlms.ciphering import Ciphered
+from dcu.dlms.ciphering import LAST_COUNTER, Ciphered
 from dcu.dlms.data import octets, u32
 from dcu.dlms.selection import ByEntry, ByRange
-from dcu.dlms.services import Code
+from dcu.dlms.services import Code, Service
 from dcu.dlms.timestamp import DateTime
 from dcu.dlms_server.concentrator import MAX_CONNECTIONS
+from dcu.events.reasons import Incident
+from dcu.security.credentials import Role
 from dcu.store.database import RESTORED, Database
 from tests.support.dlms_door import (
     FRAUD_LOG,
     KEY_TRANSFER,
+    OBJECT_LIST,
     PUBLIC,
     STANDARD_LOG,
     Mdc,
@@ -29,9 +33,9 @@ from tests.support.dlms_door import (
     section,
     start_door,
 )
-from tests.support.hes import CLOCK, NAME
+from tests.support.hes import CLOCK, NAME, encoded, item
 from tests.support.host import BARE, RUN, cabinet  # noqa: F401
-from tests.support.security import order
+from tests.support.security import incidents, order
 from tests.support.web import WEB, log_in
 
 KEYS = keys_of()
@@ -139,6 +143,31 @@ async def test_a_connection_that_breaks_frees_its_logical_device(site):
     assert await associate(site)
 
 
+async def test_a_peer_that_takes_no_replies_is_dropped(site):
+    await start_door(site)
+    [listener] = site.daemon.dlms._listeners["dlms"]._sockets
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
+    mdc = await associate(site)
+    mdc.wire.writer.transport.pause_reading()
+    for _ in range(400):
+        mdc.wire.send(1, 1, mdc.context.seal(encoded(Service.GET, item(OBJECT_LIST))))
+    await asyncio.sleep(170)
+    assert await counter_at(site) < mdc.counter
+    await asyncio.sleep(20)
+    assert site.daemon.dlms.peers("dlms") == []
+    assert await associate(site)
+
+
+async def test_the_end_of_our_own_counter_is_announced_and_never_passed(site):
+    hes = await start_door(site)
+    mdc = await associate(site)
+    site.daemon.dlms._parts.keys.counter(Role.MANAGEMENT).keep_at_least(LAST_COUNTER - 3)
+    assert await mdc.read(NAME) == await mdc.read(NAME)
+    with pytest.raises(Refused):
+        await mdc.read(NAME)
+    assert (await incidents(hes))[-2:] == [Incident.COUNTER_ENDING, Incident.CONNECTION_REFUSED]
+
+
 async def test_the_clock_the_covers_and_a_restart(site, cabinet):  # noqa: F811
     await start_door(site, extra=cabinet.configuration)
     mdc = await associate(site)
@@ -172,6 +201,7 @@ async def test_the_allow_list_is_changed_in_the_web_ui(site):
     await start_door(site, extra=WEB)
     mdc, web = await associate(site), await log_in(site)
     assert "127.0.0.1 management" in (await web.get("/settings/head-ends")).words
+    assert 'dcu_dlms_connections{port="dlms"} 1\n' in (await web.get("/metrics")).text
     await web.post("/settings/head-ends/dlms", allow="127.0.0.2")
     assert await mdc.wire.reader.read() == b""
 

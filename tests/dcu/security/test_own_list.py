@@ -1,5 +1,6 @@
 import pytest
 
+from dcu.cli.main import main
 from dcu.security import own_list
 from dcu.security.credentials import Role, Secret
 from dcu.security.key_list import KeyListError
@@ -28,3 +29,21 @@ def test_a_name_is_optional_and_management_is_the_default():
 def test_a_bad_list_is_refused_with_its_cause(text, cause):
     with pytest.raises(KeyListError, match=cause):
         own_list.read(text.encode())
+
+
+def test_the_commands_say_what_is_lacking(tmp_path, capsys):
+    config, keys = tmp_path / "dcu.toml", tmp_path / "keys.csv"
+    config.write_text('state_dir = "state"\n[dlms]')
+
+    def dcu(*arguments):
+        main([*map(str, arguments), "--config", str(config)])
+        return "".join(capsys.readouterr())
+
+    assert "no encryption key and no authentication key for management" in dcu("doctor", "--quick")
+    assert "stopped: the concentrator has no encryption key" in dcu("keys", "status")
+    keys.write_text(f"role,ek,ak\nmanagement,{KEY},{KEY}\nreader,{KEY},{KEY}")
+    assert "the reader needs an encryption key of its own" in dcu("keys", "import", "--own", keys)
+    keys.write_text(f"ek,ak\n{KEY},{KEY}")
+    assert "stored: 2" in dcu("keys", "import", "--own", keys)
+    assert "the concentrator has no master key" in dcu("doctor", "--quick")
+    assert "ready" in dcu("keys", "status")
