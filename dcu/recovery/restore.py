@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from dcu.dlms.data import printable
 from dcu.files import write_whole
 from dcu.recovery import archive, leap, placing, swap
 from dcu.recovery.archive import BackupError
@@ -38,6 +39,7 @@ class _Reading:
         self._records = archive.unseal(source, passphrase)
         match next(self._records, None):
             case [kind, str(made_by), int(made_at), int(version)] if kind == ABOUT and version > 0:
+                made_by = printable(made_by[:100].encode())
                 self.contents, self.version = Contents(made_by, min(max(made_at, 0), 2**33)), version
             case _:
                 raise BackupError(_MALFORMED)
