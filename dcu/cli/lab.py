@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dcu import control
-from dcu.cli import lab_image
+from dcu.cli import lab_image, lab_receive
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table
 from dcu.config.host import COVERS, POWER_FAIL
 from dcu.lab.control import SOCKET
@@ -58,6 +58,7 @@ def register(commands: Commands) -> None:
     loss.set_defaults(run=lambda options: _call(options, "loss", options.share))
 
     lab_image.register(verbs)
+    lab_receive.register(verbs)
 
     case = verbs.add_parser("case", help="open or close a cover of the concentrator itself")
     case.add_argument("move", choices=["open", "close"])

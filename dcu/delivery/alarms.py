@@ -74,9 +74,7 @@ class Alarms:
         self.on_ready()
 
     def _parcel(self, event: EventRecord, end: Callable[[bool], None]) -> Parcel:
-        meter = self._registry.get(event.device_id) or next(
-            (one for one in self._registry.deleted() if one.record.device_id == event.device_id), None
-        )
+        meter = self._registry.ever(event.device_id)
         return Parcel(self._packer.alarm(event, meter.record.name if meter else b""), end)
 
     def _end(self, seq: int, arrived: bool) -> None:

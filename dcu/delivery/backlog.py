@@ -82,7 +82,7 @@ class Backlog:
 
     def report_losses(self, events: EventLog) -> None:
         for name, devices in self._lost.items():
-            first = self._registry.get(next(iter(devices))) or "a deleted meter"
+            first = self._registry.ever(next(iter(devices))) or "a meter"
             whose = f"{first} and {len(devices) - 1} more" if len(devices) > 1 else first
             what = f"task {name!r}" if name else "a manual read"
             comment = f"{what}: rows of {whose} were dropped before they were delivered"
@@ -94,7 +94,7 @@ class Backlog:
         for profile in self.waiting.get(task, ()):
             if (task, profile) in self._all_sent or not self._cache.is_settled(profile):
                 continue
-            meter = self._registry.get(profile.device_id)
+            meter = self._registry.ever(profile.device_id)
             if meter and self._marks.is_current(profile) and (parcel := self._pack(task, meter, profile)):
                 return parcel
             self._all_sent.add((task, profile))

@@ -25,7 +25,7 @@ _LOOK = 1.0
 _BETWEEN_COMMITS = 30.0
 _GATHERING, _GIVING_WAY = 60.0, 600.0
 _BETWEEN_SWEEPS = 3600.0
-_SAVES_AT_ONCE = 128
+_SAVES_AT_ONCE = 512
 
 
 class Dispatcher:
@@ -84,6 +84,7 @@ class Dispatcher:
                 if loop.time() >= sweep_at - _LOOK:  # retention tells nobody what it drops
                     sweep_at = loop.time() + _BETWEEN_SWEEPS
                     self._stale |= dict.fromkeys(self._backlog.watched)
+                    await self._save(self._marks.to_save(receipts_only=False))
                 # Asked first, so that all that an ended run has collected is found before another task is cleared.
                 front = self._collector.front()
                 is_time = front is None or self._is_hurried or loop.time() - looked_at >= _GATHERING
@@ -92,20 +93,20 @@ class Dispatcher:
                     await self._examine()
                 if is_time:
                     self._clear(front)
-                if self._marks.are_saved:
+                if not self._marks.has_receipts:
                     saved_at = loop.time()
                 elif loop.time() - saved_at >= _BETWEEN_COMMITS:
-                    await self._save()
+                    await self._save(self._marks.to_save(receipts_only=True))
                     saved_at = loop.time()
                 self._backlog.report_losses(self._events)
-                if not self._stale and self._marks.are_saved and self._waiting_since.keys() <= set(self._cleared):
+                if not (self._stale or self._marks.has_receipts) and self._waiting_since.keys() <= set(self._cleared):
                     with contextlib.suppress(TimeoutError):
                         async with asyncio.timeout_at(sweep_at):
                             await self._news.wait()
                     saved_at = loop.time()
                 await asyncio.sleep(_LOOK)
         finally:
-            self._marks.save()
+            self._marks.save(self._marks.to_save(receipts_only=False))
 
     def _note_change(self, device_id: int, since: int) -> None:
         if not self._is_saving:
@@ -128,21 +129,20 @@ class Dispatcher:
         for device_id in list(self._stale):
             if self._cache.is_settled(*self._cache.of(device_id)):
                 del self._stale[device_id]
-                if meter := self._registry.get(device_id):
+                if meter := self._registry.ever(device_id):
                     try:
                         self._backlog.examine(meter)
                     except StoreError as error:
                         log.warning("the rows of %s cannot be delivered: %s", meter, error)
                 await asyncio.sleep(0)
 
-    async def _save(self) -> None:
-        """One commit for all, and at once: until then these profiles count as having rows on their way to disk."""
-        while not self._marks.are_saved:
+    async def _save(self, profiles: list[ProfileRecord]) -> None:
+        """Committed at once: until then these profiles count as having rows on their way to disk."""
+        for start in range(0, len(profiles), _SAVES_AT_ONCE):
             self._is_saving = True
-            self._marks.save(_SAVES_AT_ONCE)
+            self._marks.save(profiles[start : start + _SAVES_AT_ONCE])
             self._is_saving = False
-            await asyncio.sleep(0)
-        await self._cache.flush()
+            await self._cache.flush()
         self.on_ready()
 
     def _rank(self, task: Task) -> tuple[Priority, int]:

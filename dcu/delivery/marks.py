@@ -79,24 +79,32 @@ class Marks:
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
-        self._unsaved: set[ProfileRecord] = set()
+        self._changed: set[ProfileRecord] = set()
+        self._received: set[ProfileRecord] = set()
         self.flights: dict[ProfileRecord, list[Flight]] = {}
         cache.on_rows.append(self._note_rows)
 
     @property
-    def are_saved(self) -> bool:
-        return not self._unsaved
+    def has_receipts(self) -> bool:
+        """Such as are not saved."""
+        return bool(self._received)
 
     def put(self, profile: ProfileRecord, marks: dict[str, Mark]) -> None:
         """In memory. They go to disk with the profile's next change, or with `save`."""
         plain = {name: (mark.first, mark.last, mark.owed, mark.run, mark.oldest) for name, mark in marks.items()}
         if (text := json.dumps(plain, separators=(",", ":")) if marks else "") != profile.marks:
             profile.marks = text
-            self._unsaved.add(profile)
+            self._changed.add(profile)
 
-    def save(self, most: int | None = None) -> None:
-        for _ in range(min(len(self._unsaved), most or len(self._unsaved))):
-            if self.is_current(profile := self._unsaved.pop()):
+    def to_save(self, *, receipts_only: bool) -> list[ProfileRecord]:
+        """In the order of their pages. Any other change than a receipt is worked out again after a power cut."""
+        return sorted(self._received if receipts_only else self._changed, key=lambda profile: profile.id)
+
+    def save(self, profiles: Iterable[ProfileRecord]) -> None:
+        for profile in profiles:
+            self._changed.discard(profile)
+            self._received.discard(profile)
+            if self.is_current(profile):
                 self._cache.save(profile)
 
     def is_current(self, profile: ProfileRecord) -> bool:
@@ -106,10 +114,9 @@ class Marks:
         for number, profile in enumerate([profile for profile in self._cache if profile.marks], 1):
             if (marks := marks_of(profile)).pop(task, None):
                 self.put(profile, marks)
+                self.save([profile])
             if number % _BETWEEN_BREAKS == 0:
-                self.save()
                 await asyncio.sleep(0)
-        self.save()
 
     def take_off(self, flight: Flight) -> None:
         self.flights.setdefault(flight.profile, []).append(flight)
@@ -133,6 +140,7 @@ class Marks:
             if name == flight.task:
                 mark.oldest = flight.following
         self.put(profile, marks)
+        self._received.add(profile)
 
     def _comes_next(self, profile: ProfileRecord, mark: Mark, time: int) -> bool:
         """Whether the task has nothing left to send before this time, be it stored or still in the meter."""

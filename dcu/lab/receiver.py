@@ -1,7 +1,6 @@
 """A head-end's receiver of deliveries, which drops repeats by the rule in docs/delivery.md."""
 
 import asyncio
-import contextlib
 import hashlib
 import secrets
 import socket
@@ -62,15 +61,19 @@ class Receiver:
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """Only a connection that was read to its end is closed in good order, since that may count as a receipt."""
         unwrapper, parts = Unwrapper(), list[bytes]()
-        with contextlib.closing(writer), contextlib.suppress(OSError, asyncio.CancelledError):
-            try:
-                while received := await reader.read(4096):
-                    for wrapped in unwrapper.feed(received):
-                        if answer := self._take(wrapped.apdu, parts):
-                            writer.write(Wrapped(wrapped.destination, wrapped.source, answer).encode())
-                    await writer.drain()
-            except (DecodeError, TypeMismatch, Insecure) as error:
-                self._on_trouble(f"a message is refused: {error}")
+        try:
+            while received := await reader.read(4096):
+                for wrapped in unwrapper.feed(received):
+                    if answer := self._take(wrapped.apdu, parts):
+                        writer.write(Wrapped(wrapped.destination, wrapped.source, answer).encode())
+                await writer.drain()
+            writer.close()
+        except (DecodeError, TypeMismatch, Insecure) as error:
+            self._on_trouble(f"a message is refused: {error}")
+        except (OSError, asyncio.CancelledError):
+            pass
+        finally:
+            if not writer.is_closing():
                 reset(writer)
 
     def _take(self, raw: bytes, parts: list[bytes]) -> bytes | None:
@@ -94,7 +97,9 @@ class Receiver:
                 numbers = [twin.as_int() for twin in twins.as_array()] or [0] * len(every)
                 new = [row for row, n in zip(every, numbers, strict=False) if self._is_new(sender, meter, obis, row, n)]
                 who = sender.as_bytes(), meter.as_bytes(), task.as_bytes().decode(errors="replace")
-                self._on_delivery(Rows(*who, Obis(*obis.as_bytes()), layout, new, len(every) - len(new)))
+                self._on_delivery(
+                    Rows(*who, Obis(*obis.as_bytes()[:6].ljust(6, b"\xff")), layout, new, len(every) - len(new))
+                )
             case Kind.ALARM, [meter, number, time, reason, status, comment, data]:
                 word = reason.as_bytes().decode(errors="replace")
                 which = sender.as_bytes(), meter.as_bytes(), number.as_int(), time, word, status.as_int()

@@ -77,6 +77,10 @@ class Registry:
         meter = self._by_id.get(device_id)
         return meter if meter and meter.record.listed else None
 
+    def ever(self, device_id: int) -> Meter | None:
+        """Also a deleted one."""
+        return self._by_id.get(device_id)
+
     def listed(self) -> list[Meter]:
         return [meter for meter in self._by_id.values() if meter.record.listed]
 

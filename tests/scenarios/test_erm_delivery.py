@@ -192,7 +192,7 @@ async def test_erm48_an_absent_meter_holds_up_nobody_and_its_days_follow(site, m
     assert mdc.times(away, LOAD) == load_times(away)
 
 
-@pytest.mark.parametrize("days", [3, 31])
+@pytest.mark.parametrize("days", [3, pytest.param(31, marks=pytest.mark.full_size)])
 async def test_erm49_after_a_jump_of_the_clock_the_missed_periods_arrive_and_no_others(site, mdc, days):
     [meter] = households(site, 1, days=1)
     await site.start(wired="", extra=mdc.section() + task("load", "day"))

@@ -21,7 +21,8 @@ def wire(assembly: Assembly, cache: Cache, agenda: Agenda, collector: Collector)
     agenda.planner.before_creating.append(marks.forget)
     if not (settings and keys):
         return None
-    packer = Packer(identity(assembly.settings.host, keys.title).name, settings.max_pdu, cache.layouts)
+    name = identity(assembly.settings.host, core.keyring.first_title).name
+    packer = Packer(name, settings.max_pdu, cache.layouts)
     alarms = Alarms(settings.alarms, core.database, core.events, core.registry, packer)
     dispatcher = Dispatcher(collector, marks, core.registry, core.events, packer)
     courier = Courier(settings, keys, alarms, dispatcher, core.database, core.events, assembly.clock)

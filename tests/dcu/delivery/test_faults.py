@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+import shutil
 import socket
 from itertools import pairwise
 from unittest import mock
@@ -15,6 +16,7 @@ from dcu.doctor.findings import Level
 from dcu.events.reasons import Reason
 from dcu.lab.receiver import reset
 from dcu.store import chunks
+from dcu.store.database import RESTORED
 from dcu.store.events import Filter
 from tests.scenarios.test_erm_collection import task
 from tests.support import host
@@ -58,9 +60,15 @@ async def told(site):
     return [(event.status, event.comment.decode()) for event in events]
 
 
-@MODES
-async def test_through_outages_and_power_cuts_the_head_end_ends_with_exactly_what_is_stored(site, mdc, mode):
-    dice = random.Random(mode)
+@pytest.mark.parametrize(
+    ("mode", "seed"),
+    [("confirm = true", 0)]
+    + [
+        pytest.param(f"confirm = {on}", n, marks=pytest.mark.full_size) for on in ("true", "false") for n in range(1, 6)
+    ],
+)
+async def test_through_outages_and_power_cuts_the_head_end_ends_with_exactly_what_is_stored(site, mdc, mode, seed):
+    dice = random.Random(f"{mode}{seed}")
     meters = households(site, 2, days=1, family="mixed")
     tasks = task("load", "30m", priority='"high"') + task("events", "1h") + task("daily", "day")
     configuration = {"wired": "", "extra": mdc.section(f"{mode}\nmax_pdu = 600") + tasks}
@@ -85,10 +93,10 @@ async def test_through_outages_and_power_cuts_the_head_end_ends_with_exactly_wha
         dice.choice(meters).instrument.clock.offset += dice.choice([-2, 2]) * HOUR
 
     async def our_clock_steps():
-        site.clock.offset += 3 * HOUR
+        site.clock.offset += steps.pop() * HOUR
 
-    mdc.fault = now_and_then
-    for mishap in dice.sample([outage, power_cut] * 3 + [meter_clock_steps] * 2 + [our_clock_steps], 9):
+    mdc.fault, steps = now_and_then, [-1, 3]
+    for mishap in dice.sample([outage, power_cut] * 3 + [meter_clock_steps, our_clock_steps] * 2, 10):
         await mishap()
         await asyncio.sleep(dice.uniform(0, HOUR))
     mdc.fault = None
@@ -164,6 +172,27 @@ async def test_alarms_outlast_a_power_cut_and_overtake_a_backlog(site, mdc):
     assert mdc.times(meter, LOAD) == [row[0] for row in own_rows(meter.instrument.profiles[0])]
 
 
+async def test_after_a_restore_repeats_are_recognised_and_no_alarm_number_is_given_twice(site, mdc):
+    households(site)
+    configuration = {"wired": "", "extra": WEB + mdc.section() + task("load", "1h")}
+    state, copy = site.folder / "state", site.folder / "copy"
+    await site.start(**configuration)
+    shutil.copytree(state, copy, ignore=shutil.ignore_patterns("*.sock"))
+    parts_of(site).events.record(Reason.TAMPER, 1)
+    await asyncio.sleep(HOUR)
+
+    await site.stop_daemon()
+    shutil.rmtree(state)
+    (copy.rename(state) / RESTORED).touch()
+    await site.start_daemon(**configuration)
+    parts_of(site).events.record(Reason.TAMPER, 0)
+    await asyncio.sleep(300)
+
+    assert mdc.has_exactly(stored(site)) < sum(len(one.rows) for one in mdc.pushes)
+    assert len({one.concentrator for one in mdc.log}) == 1
+    assert len({alarm.number for alarm in mdc.alarms}) == 2
+
+
 async def test_with_a_failing_disk_an_alarm_goes_without_a_number_and_later_with_one(site, mdc):
     await start_bare(site, WEB + mdc.section())
     parts_of(site).events.record(Reason.TAMPER, 0)
@@ -180,14 +209,14 @@ async def test_with_a_failing_disk_an_alarm_goes_without_a_number_and_later_with
 async def test_alarms_that_the_list_drops_meanwhile_raise_an_event(site, mdc):
     await mdc.stop()
     await start_bare(site, WEB + mdc.section('alarms = ["network"]'))
-    with mock.patch("dcu.events.log.CAPACITY", 130):
-        for number in range(140):
+    with mock.patch("dcu.events.log.CAPACITY", 150):
+        for number in range(160):
             parts_of(site).events.record(Reason.NETWORK, source=number)
 
     await mdc.start()
     await asyncio.sleep(60)
 
-    assert (-1, f"{140 - len(mdc.alarms)} alarms were dropped before they were delivered") in await told(site)
+    assert (-1, f"{160 - len(mdc.alarms)} alarms were dropped before they were delivered") in await told(site)
 
 
 async def test_what_is_too_long_for_one_message_goes_in_parts(site, mdc):
@@ -248,6 +277,22 @@ async def test_rows_that_retention_drops_before_delivery_raise_one_event(site, m
 
     mdc.has_exactly(stored(site))
     assert (await told(site)).count(lost) == 1
+
+
+async def test_a_deleted_meters_rows_are_still_delivered_unless_they_were_deleted_too(site, mdc):
+    unlisted, emptied = households(site, 2)
+    await mdc.stop()
+    await site.start(wired="", extra=WEB + mdc.section() + task("load", "once"))
+    parts = parts_of(site)
+    await site.lab.set_power(unlisted, False)
+    parts.fleet.delete(parts.registry.named(unlisted.name))
+    await parts.profiles.delete(parts.registry.named(emptied.name))
+
+    await mdc.start()
+    await asyncio.sleep(400)
+
+    assert mdc.has_exactly(stored(site)) == 24
+    assert (-1, f"task 'load': rows of {emptied.name} were dropped before they were delivered") in await told(site)
 
 
 async def test_a_task_goes_on_where_it_left_off_and_a_new_one_of_its_name_begins_afresh(site, mdc):
