@@ -70,7 +70,8 @@ def _certificates(parts: Parts) -> Iterator[Data]:
 
 
 def _head_end(parts: Parts) -> Data:
-    latest = max(parts.server.contacts(), key=lambda contact: contact.time, default=None)
+    contacts = *parts.server.contacts(), *(parts.dlms.contacts() if parts.dlms else ())
+    latest = max(contacts, key=lambda contact: contact.time, default=None)
     age = asyncio.get_running_loop().time() - latest.time if latest else math.inf
     is_known = latest is not None and math.isfinite(age)
     return {
@@ -100,7 +101,7 @@ def _unit(parts: Parts, flags: set[StatusFlag], head_end: Data) -> Iterator[Data
     silence = parts.clock.now() - max(head_end["last_contact"] or -math.inf, (courier and courier.last_delivery) or -1)
     if not head_end["sessions"] and silence > DAY:
         since = f"for {duration(silence // 3600 * 3600)}" if head_end["last_contact"] else "since the unit started"
-        check = "Check the uplink, that DCSAP is switched on, and that the head-end's address is allowed."
+        check = "Check the uplink, that its service is switched on, and that the head-end's address is allowed."
         yield _problem("head_end", "warn", f"No head-end has been in touch {since}.", check, "/settings/head-ends")
 
 
