@@ -83,6 +83,8 @@ class FirmwareRules(NamedTuple):
     identifier: str
     block_gap: float
     lock: Obis | None
+    version: Obis | None
+    """Of the part that updates change. It counts in place of the family's firmware version, if a meter has it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +110,11 @@ class Family:
     notifications: NotificationRules
     logs: dict[Obis, LogRules]
     keys: dict[Secret, bytes] = field(repr=False)
+
+    @property
+    def versions(self) -> list[Obis]:
+        """The first of these that a meter has is its version."""
+        return [obis for obis in (self.firmware.version, self.firmware_version) if obis]
 
 
 class Families:
@@ -216,7 +223,7 @@ def _clients(table: Table) -> dict[Role, ClientRule]:
 
 
 def _firmware_rules(table: Table, clients: dict[Role, ClientRule]) -> FirmwareRules:
-    table.only("broadcast_as", "identifier", "block_gap_ms", "lock")
+    table.only("broadcast_as", "identifier", "block_gap_ms", "lock", "version")
     role = Role.FIRMWARE if Role.FIRMWARE in clients else Role.MANAGEMENT
     broadcast_as = table.choice("broadcast_as", ["none", role, *clients.keys() & {Role.BROADCAST}], "none")
     return FirmwareRules(
@@ -225,6 +232,7 @@ def _firmware_rules(table: Table, clients: dict[Role, ClientRule]) -> FirmwareRu
         table.choice("identifier", ("checksum", "name"), "checksum"),
         table.number("block_gap_ms", 0, 0, 10_000) / 1000,
         table.optional("lock", Obis.parse),
+        table.optional("version", Obis.parse),
     )
 
 

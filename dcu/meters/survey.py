@@ -64,13 +64,13 @@ def version_text(version: Data) -> bytes:
 async def survey(meter: Meter, clock: Clock) -> None:
     """Fills in the record with what the meter has of these. Raises what Meter.request raises."""
     family, record = meter.family, meter.record
-    firmware = family.firmware_version and Item(ClassId.DATA, family.firmware_version, 2)
+    versions = [Item(ClassId.DATA, obis, 2) for obis in family.versions]
     block_size = family.image_transfer and Item(ClassId.IMAGE_TRANSFER, family.image_transfer, 2)
-    items = [*filter(None, (firmware, block_size))]
+    items = [*filter(None, (*versions, block_size))]
     results, reading = await read_with_clock(meter, items, clock, Priority.SURVEY)
     found = {item: axdr.decode(result.data) for item, result in zip(items, results, strict=True) if result.data}
     with contextlib.suppress(TypeMismatch):
-        if firmware and (version := found.get(firmware)):
+        if version := next(filter(None, map(found.get, versions)), None):
             record.firmware = version_text(version)
     with contextlib.suppress(TypeMismatch):
         if block_size in found:

@@ -64,10 +64,10 @@ class Target:
 
     async def version(self) -> bytes | None:
         """None if it has none that we can read."""
-        obis = self._meter.family.firmware_version
         with contextlib.suppress(TypeMismatch):
-            if obis and (value := await self._get(Item(ClassId.DATA, obis, 2))):
-                return version_text(value)
+            for obis in self._meter.family.versions:
+                if value := await self._get(Item(ClassId.DATA, obis, 2)):
+                    return version_text(value)
         return None
 
     async def block_size(self) -> int:

@@ -107,7 +107,8 @@ class Spodes(Model):
 
     def identity(self) -> list[CosemObject]:
         lock = data(Obis(0, 0, 135, 200, 0), lambda: u8(self.flash.is_locked))
-        return [*self._names_and_firmware(Obis(0, 0, 96, 1, 2)), lock]
+        metrology = data(Obis(0, 0, 96, 1, 2), lambda: octets("1.0"))  # no update changes it
+        return [*self._names_and_firmware(Obis(0, 0, 96, 1, 8)), metrology, lock]
 
     def clock_methods(self) -> dict[int, Callable[[Data], Outcome]]:
         return {_SHIFT_METHOD: self._shift}
