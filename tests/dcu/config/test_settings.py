@@ -39,7 +39,7 @@ def test_the_example_shows_the_defaults_and_its_commented_lines_are_valid(tmp_pa
     assert load(tmp_path, example) == load(tmp_path, 'state_dir = "state"')
     (tmp_path / "families").mkdir()
     uncommented = re.sub(r"(?m)^# (?=\[|\w+ = )", "", example)
-    assert len(load(tmp_path, uncommented).wired) == 2
+    assert len(load(tmp_path, uncommented).wired) == 3
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
