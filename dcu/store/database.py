@@ -25,6 +25,8 @@ SUSPECT = "suspect"
 """With a file of this name in the state folder, the next start checks the whole database."""
 _LINGER = 2.0
 _RETRY_DELAY = 10.0
+_WAL_TO_KEEP = 8 * 1024 * 1024
+_CACHE_KIB = 512  # the kernel caches the file too, and can give that memory back
 _SHARED_MEMORY = 32 * 1024
 
 Change = Callable[[sqlite3.Connection], object]
@@ -46,7 +48,8 @@ class InUse(StoreError):
 def _is_damage(error: Exception) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     is_garbled = str(error).startswith(("Could not decode to UTF-8", "unsupported file format"))
-    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or is_garbled or isinstance(error, Damaged)
+    codes = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_TOOBIG  # no row of ours is near the limit
+    return code in codes or is_garbled or isinstance(error, Damaged)
 
 
 class Reader:
@@ -132,6 +135,8 @@ class Database(Reader):
                 self._writer = opened.enter_context(contextlib.closing(_connect(path)))
                 _migrate(self._writer, path)
                 super().__init__(opened.enter_context(contextlib.closing(_connect(path))))
+                for connection in (self._writer, self._reader):
+                    connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
             except OSError as error:
                 raise StoreError(f"cannot use the state folder {state_dir}: {error.strerror}") from None
             except sqlite3.Error as error:
@@ -282,6 +287,7 @@ def _migrate(connection: sqlite3.Connection, path: Path) -> None:
         raise StoreError(f"{path} was written by a newer version of dcu-gateway; install that version again")
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")  # in WAL mode anything less loses commits when power fails
+    connection.execute(f"PRAGMA journal_size_limit = {_WAL_TO_KEEP}")  # or it stays as large as it has ever been
     connection.execute("PRAGMA secure_delete = FAST")  # a key that is replaced does not linger in its page
     migrate(connection, version, len(MIGRATIONS))
 

@@ -90,3 +90,16 @@ async def test_a_file_that_is_not_ours_to_use_is_left_alone(tmp_path, spoil, cau
     with pytest.raises(StoreError, match=cause):
         Database(tmp_path)
     assert (tmp_path / module.FILE_NAME).read_bytes() == before
+
+
+async def test_the_wal_shrinks_again_after_a_long_reader(tmp_path):
+    database, wal = Database(tmp_path), tmp_path / f"{module.FILE_NAME}-wal"
+    with module.snapshot(tmp_path):  # as for a backup or an export
+        meters.save(database, MeterRecord(1, b"name", firmware=bytes(9 << 20)))
+        assert await database.flush()
+    assert wal.stat().st_size > 9 << 20
+    for number in (2, 3):
+        meters.save(database, MeterRecord(number, b"%d" % number))
+        assert await database.flush()
+    assert wal.stat().st_size <= 8 << 20
+    await database.close()
