@@ -61,9 +61,9 @@ def encode(data: Data) -> bytes:
     return bytes([kind]) + _encode_simple(data)
 
 
-def join_array(encoded_items: list[bytes]) -> bytes:
-    """An array of items that are encoded already."""
-    return bytes([Type.ARRAY]) + encode_length(len(encoded_items)) + b"".join(encoded_items)
+def join_array(encoded: list[bytes], count: int | None = None) -> bytes:
+    """An array of items that are encoded already. With a `count` of them all, a part may hold several."""
+    return b"".join([bytes([Type.ARRAY]), encode_length(len(encoded) if count is None else count), *encoded])
 
 
 def salvage_array(raw: bytes) -> bytes:

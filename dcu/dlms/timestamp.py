@@ -10,6 +10,7 @@ from dcu.dlms.data import TypeMismatch
 _LAYOUT = struct.Struct(">HBBBBBBBhB")
 _UNSPECIFIED = (0xFFFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, -0x8000, 0xFF)
 _MAX_DEVIATION = 14 * 60
+_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 
 
 class ClockStatus(IntFlag):
@@ -46,7 +47,7 @@ class DateTime(NamedTuple):
         if len(raw) != _LAYOUT.size:
             raise TypeMismatch(f"a date-time has 12 bytes, not {len(raw)}")
         fields = zip(_LAYOUT.unpack(raw), _UNSPECIFIED, strict=True)
-        return cls(*(None if value == blank else value for value, blank in fields))
+        return cls._make([None if value == blank else value for value, blank in fields])
 
     def encode(self) -> bytes:
         fields = zip(self, _UNSPECIFIED, strict=True)
@@ -88,4 +89,4 @@ class DateTime(NamedTuple):
             return self.passes(zone)[second_pass]
         if abs(self.deviation) > _MAX_DEVIATION:
             raise TypeMismatch(f"a deviation of {self.deviation} minutes is impossible")
-        return self.local().replace(tzinfo=UTC).timestamp() + sign * self.deviation * 60
+        return (self.local() - _EPOCH).total_seconds() + sign * self.deviation * 60

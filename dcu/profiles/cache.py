@@ -1,6 +1,7 @@
 """The cache: each meter's profiles, what has been read of them, and what is still missing."""
 
 import asyncio
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 from dcu.config.collection import Kind
@@ -22,6 +23,8 @@ MAX_PROFILES = 64
 """For one meter."""
 
 _MAX_UNSAVED = 256 * 1024
+_SAMPLE_LINGER = 30.0  # these cannot be read again
+_IDS_IN_A_BLOCK = 128
 _CLOCK_STEP = 10
 _WRONG_DATE = 2 * DAY
 
@@ -63,9 +66,9 @@ class Cache(Catalogue):
         super().__init__(database)
         self._database = database
         self._layout_ids = {layout: key for key, layout in self.layouts.items()}
-        self._last_id = max((profile.id for profile in self), default=0)
+        self._blocks = math.ceil(max((profile.id for profile in self), default=0) / _IDS_IN_A_BLOCK)
+        self._last_ids: dict[Obis, int] = {}
         self._unsaved = 0
-        self._seen: dict[ProfileRecord, float] = {}
         self.on_change: list[Callable[[int, int], None]] = []
         """Gets a device id, and the earliest time at which its rows have changed: FOREVER if only their state has."""
         self.on_rows: list[Callable[[ProfileRecord, Sequence[Row]], None]] = []
@@ -74,13 +77,11 @@ class Cache(Catalogue):
     def obtain(self, device_id: int, obis: Obis) -> ProfileRecord:
         profiles = self._by_device.setdefault(device_id, {})
         if obis not in profiles:
-            self._last_id += 1
-            profiles[obis] = ProfileRecord(self._last_id, device_id, obis)
+            profiles[obis] = ProfileRecord(self._new_id(obis), device_id, obis)
         return profiles[obis]
 
     def forget(self, device_id: int) -> None:
         for profile in self._by_device.pop(device_id, {}).values():
-            self._seen.pop(profile, None)
             table.delete(self._database, profile)
         self._changed(device_id, -FOREVER)
 
@@ -102,7 +103,7 @@ class Cache(Catalogue):
         """Saves the profile with these rows. Those that it has already are not added again."""
         for callback in self.on_rows:
             callback(profile, rows)
-        table.save(self._database, profile, rows)
+        table.save(self._database, profile, rows, _SAMPLE_LINGER if profile.obis == SAMPLES else table.LINGER)
         self._changed(profile.device_id, min((row.time for row in rows), default=FOREVER))
         self._unsaved += sum(len(row.encoded) for row in rows)
         if self._unsaved > _MAX_UNSAVED:
@@ -144,7 +145,15 @@ class Cache(Catalogue):
             if stepped_back:
                 profile.missing = intervals.add(profile.missing, meter_time - elapsed, meter_time)
         profile.through, profile.seen_at = meter_time, our_time
-        self._seen[profile] = asyncio.get_running_loop().time()
+        profile.seen_by_loop = asyncio.get_running_loop().time()
+
+    def _new_id(self, obis: Obis) -> int:
+        """Like profiles get neighbouring ids, so that a run changes few pages of the database."""
+        if self._last_ids.get(obis, 0) % _IDS_IN_A_BLOCK == 0:
+            self._last_ids[obis] = self._blocks * _IDS_IN_A_BLOCK
+            self._blocks += 1
+        self._last_ids[obis] += 1
+        return self._last_ids[obis]
 
     def _changed(self, device_id: int, since: int) -> None:
         for callback in self.on_change:
@@ -152,8 +161,8 @@ class Cache(Catalogue):
 
     def _elapsed(self, profile: ProfileRecord, meter_time: int, our_time: int) -> int:
         """By the monotonic clock where possible, so that a step of our own clock is not taken for the meter's."""
-        if profile in self._seen:
-            return round(asyncio.get_running_loop().time() - self._seen[profile])
+        if profile.seen_by_loop is not None:
+            return round(asyncio.get_running_loop().time() - profile.seen_by_loop)
         ours, meters = our_time - profile.seen_at, meter_time - (profile.through or 0)
         # A meter that was set back by days, and is past its last reading all the same, is far rarer than a
         # concentrator that had the wrong date before its restart.

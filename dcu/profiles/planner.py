@@ -117,7 +117,8 @@ class Planner:
         """What an earlier task of this name has done does not count for the new one."""
         for number, profile in enumerate([profile for profile in self._cache if name in profile.runs], 1):
             is_current = self._cache.find(profile.device_id, profile.obis) is profile
-            if profile.runs.pop(name, None) and is_current:
+            profile.runs = {task: due for task, due in profile.runs.items() if task != name}
+            if is_current:
                 self._cache.save(profile)
             if number % _BETWEEN_BREAKS == 0:
                 await asyncio.sleep(0)

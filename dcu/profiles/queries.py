@@ -1,19 +1,22 @@
 """Answering for a profile from the cache."""
 
-from collections.abc import Iterable, Iterator
+from bisect import bisect_right
+from collections.abc import Iterator
 from datetime import tzinfo
 from itertools import islice
 
 from dcu.dlms import axdr
-from dcu.dlms.data import NULL, Data, TypeMismatch, structure
+from dcu.dlms.data import NULL, TypeMismatch, structure
 from dcu.dlms.selection import ByEntry, ByRange, Column
 from dcu.dlms.services import MAX_MESSAGE
 from dcu.dlms.timestamp import DateTime, DeviationSign
 from dcu.profiles import intervals
 from dcu.profiles.cache import Catalogue
 from dcu.store import chunks
-from dcu.store.chunks import FOREVER, Row
+from dcu.store.packing import FOREVER, Row, Run
 from dcu.store.profiles import ProfileRecord
+
+_ROWS_IN_A_RUN = 64
 
 
 class NotCachedYet(Exception):
@@ -35,7 +38,7 @@ def buffer(
     if isinstance(wanted, ByRange):
         if layout.clock is None or wanted.key[:3] != columns[layout.clock][:3]:
             raise TypeMismatch("only the clock can restrict the rows")
-        start, end = _bound(wanted.start, zone, -FOREVER), _bound(wanted.end, zone, FOREVER)
+        start, end = _bound(wanted.start.as_bytes(), zone, -FOREVER), _bound(wanted.end.as_bytes(), zone, FOREVER)
         # A column of an earlier layout can still be asked for by name.
         if not all(any(column in known.columns for known in catalogue.layouts.values()) for column in wanted.columns):
             raise TypeMismatch("the profile has no such column")
@@ -43,41 +46,63 @@ def buffer(
     if isinstance(wanted, ByEntry):
         columns = tuple(columns[position] for position in wanted.positions(columns))
         skip = max(wanted.first, 1) - 1
-        found: Iterable[Row] = chunks.from_entry(catalogue.reader, profile.id, skip)
-        found = islice(found, max(wanted.last - skip, 0) if wanted.last else None)
+        found = chunks.from_entry(catalogue.reader, profile.id, skip)
+        runs = _as_runs(islice(found, max(wanted.last - skip, 0) if wanted.last else None))
     else:
-        found = chunks.between(catalogue.reader, profile.id, start, end)
-
-    encoded: list[bytes] = []
-    room = MAX_MESSAGE - axdr.ARRAY_HEADER
-    for time, row in _in_columns(catalogue, found, columns):
-        room -= len(row)
-        if room < 0:
-            break
-        encoded.append(row)
-        if len(encoded) == limit:
-            end = time
-            break
-    if more_to_come and (stretch := intervals.first_from(profile.missing, start)) and stretch[0] <= end:
+        runs = chunks.runs(catalogue.reader, profile.id, start, end)
+    rows, cut_at = _earliest(catalogue, runs, columns, limit)
+    if more_to_come and (stretch := intervals.first_from(profile.missing, start)) and stretch[0] <= min(end, cut_at):
         raise NotCachedYet
-    return axdr.join_array(encoded)
+    return rows
 
 
-def _bound(data: Data, zone: tzinfo, when_open: int) -> int:
+def whole_rows(
+    catalogue: Catalogue, profile: ProfileRecord, start: bytes, end: bytes, zone: tzinfo, limit: int
+) -> bytes:
+    """Like `buffer` for all columns between two date-times, once no more is to come."""
+    runs = chunks.runs(catalogue.reader, profile.id, _bound(start, zone, -FOREVER), _bound(end, zone, FOREVER))
+    return _earliest(catalogue, runs, catalogue.layouts[profile.layout].columns, limit)[0]
+
+
+def _bound(raw: bytes, zone: tzinfo, when_open: int) -> int:
     """Head-ends give the deviation with the opposite sign to the standard's. A bound without a year is open."""
-    stamp = DateTime.decode(data.as_bytes())
+    stamp = DateTime.decode(raw)
     return when_open if stamp.year is None else int(stamp.unix(zone, DeviationSign.REVERSED))
 
 
-def _in_columns(catalogue: Catalogue, rows: Iterable[Row], columns: tuple[Column, ...]) -> Iterator[tuple[int, bytes]]:
+def _as_runs(rows: Iterator[Row]) -> Iterator[Run]:
+    while some := list(islice(rows, _ROWS_IN_A_RUN)):
+        yield Run.of(some)
+
+
+def _earliest(catalogue: Catalogue, runs: Iterator[Run], columns: tuple[Column, ...], limit: int) -> tuple[bytes, int]:
+    """An array of as many rows as `limit` and a reply allow, and the time of the last if `limit` was reached."""
+    parts, count, room, cut_at = [], 0, MAX_MESSAGE - axdr.ARRAY_HEADER, FOREVER
+    for run in runs:
+        times, _, _, edges, body = _in_columns(catalogue, run, columns)
+        taken = min(len(times), limit - count) if limit else len(times)
+        if edges[taken] - edges[0] > room:
+            taken = bisect_right(edges, edges[0] + room) - 1
+        parts.append(body[edges[0] : edges[taken]])
+        count, room = count + taken, room - len(parts[-1])
+        if limit and count == limit:
+            cut_at = times[taken - 1]
+        if taken < len(times) or cut_at != FOREVER:
+            break
+    return axdr.join_array(parts, count), cut_at
+
+
+def _in_columns(catalogue: Catalogue, run: Run, columns: tuple[Column, ...]) -> Run:
     """A row of another layout is rearranged, with null for a column that it lacks, so no value is ever mislabelled."""
-    plans: dict[int, list[int | None] | None] = {}
-    for time, layout, _, encoded in rows:
-        if layout not in plans:
-            own = catalogue.layouts[layout].columns
-            plans[layout] = None if own == columns else [own.index(c) if c in own else None for c in columns]
-        if (plan := plans[layout]) is None:
-            yield time, encoded
-        else:
-            cells = axdr.decode(encoded).value
-            yield time, axdr.encode(structure(*(NULL if position is None else cells[position] for position in plan)))
+    plans: dict[int, list[int | None]] = {}
+    for key in set(run.layouts):
+        if (own := catalogue.layouts[key].columns) != columns:
+            plans[key] = [own.index(column) if column in own else None for column in columns]
+    if not plans:
+        return run
+    return Run.of([_rearranged(row, plans[row.layout]) if row.layout in plans else row for row in run.rows()])
+
+
+def _rearranged(row: Row, plan: list[int | None]) -> Row:
+    cells = axdr.decode(row.encoded).value
+    return row._replace(encoded=axdr.encode(structure(*(NULL if place is None else cells[place] for place in plan))))

@@ -9,7 +9,7 @@ from dcu.events.reasons import Reason
 from dcu.meters.link import Medium
 from dcu.profiles.layout import Layout
 from dcu.security.credentials import Role
-from dcu.store import chunks
+from dcu.store import packing
 from dcu.store.associations import AssociationRecord
 from dcu.store.profiles import LayoutRecord, ProfileRecord
 from dcu.store.tables import Checks
@@ -33,7 +33,7 @@ CHECKS: Checks = {
     "g3_members": _at(2, Standing),
     "profiles": lambda key, device_id, obis, state, *_: ProfileRecord(key, device_id, Obis(*obis), **json.loads(state)),
     "layouts": lambda *row: Layout.from_record(LayoutRecord(*row)),
-    "chunks": lambda *row: chunks.expand(*row[4:6]),
+    "chunks": lambda *row: packing.expand(row[2], *row[4:6]),
     "events": lambda *row: (_within(row[0], 2**62), Reason(row[3])),
     "named_values": _at(1, json.loads),
     "associations": lambda _, role, state, *more: (Role(role), AssociationRecord(**json.loads(state))),

@@ -3,21 +3,27 @@
 import json
 import sqlite3
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from dcu.dlms.obis import Obis
 from dcu.store import chunks
 from dcu.store.chunks import Row
 from dcu.store.database import Database, Reader
 
-LINGER = 30.0
-"""Rows can be read from the meter again, so they may wait this long to share a commit."""
+LINGER = 300.0
+"""Rows can be read from the meter again, so they may wait this long to share a commit. Each costs the flash 30 kB."""
+
+_RECENT = 256
 
 
 @dataclass(slots=True, eq=False)
 class ProfileRecord:
-    """Times are by the meter's clock, unless they are said to be ours."""
+    """Times are by the meter's clock, unless they are said to be ours.
+
+    Profiles share equal values, which halves their memory. So `missing` and `runs` are replaced, and never changed.
+    """
 
     id: int
     device_id: int
@@ -52,6 +58,8 @@ class ProfileRecord:
     """The clock may have been set unseen, so this log is to be read whole."""
     marks: str = ""
     """How far each task has delivered it. Being here, they reach the disk together with the rows."""
+    seen_by_loop: float | None = None
+    """Like `seen_at`, by the monotonic clock. It is not stored."""
 
 
 class LayoutRecord(NamedTuple):
@@ -63,23 +71,48 @@ class LayoutRecord(NamedTuple):
     """An array with a scaler and unit, or null, for each column."""
 
 
-_STATE = [entry.name for entry in fields(ProfileRecord)][3:]
+_DEFAULTS = dict(list(asdict(ProfileRecord(0, 0, Obis(0, 0, 0, 0, 0))).items())[3:-1])
+"""Of the state. Only what differs is stored."""
+
+
+_obis = lru_cache(64)(Obis._make)
+_decode = json.JSONDecoder(parse_int=lru_cache(_RECENT)(int)).decode
+
+
+@lru_cache(_RECENT)
+def _runs(*runs: tuple[str, int]) -> dict[str, int]:
+    return dict(runs)
+
+
+@lru_cache(_RECENT)
+def _missing(*stretches: tuple[int, int]) -> list[list[int]]:
+    return list(map(list, stretches))
+
+
+def _parsed(state: str) -> dict[str, Any]:
+    """With the very objects that recent states have for equal values."""
+    found: dict[str, Any] = _decode(state)
+    found["missing"] = _missing(*map(tuple, found.get("missing", ())))
+    found["runs"] = _runs(*found.get("runs", {}).items())
+    return found
 
 
 def load(reader: Reader) -> list[ProfileRecord]:
-    rows = reader.query("SELECT id, device_id, obis, state FROM profiles ORDER BY id")
-    return [ProfileRecord(key, device_id, Obis(*obis), **json.loads(state)) for key, device_id, obis, state in rows]
+    rows = reader.stream("SELECT id, device_id, obis, state FROM profiles ORDER BY device_id, id")
+    return [ProfileRecord(key, device_id, _obis(obis), **_parsed(state)) for key, device_id, obis, state in rows]
 
 
-def save(database: Database, record: ProfileRecord, rows: Sequence[Row] = ()) -> None:
+def save(database: Database, record: ProfileRecord, rows: Sequence[Row] = (), within: float = LINGER) -> None:
     """The rows and the note that they are no longer missing reach the disk together."""
-    names = (name for name in _STATE if name != "marks" or record.marks)
-    state = json.dumps({name: getattr(record, name) for name in names}, separators=(",", ":"))
+    differing = {name: value for name, usual in _DEFAULTS.items() if (value := getattr(record, name)) != usual}
+    state = json.dumps(differing, separators=(",", ":"))
+    for name, value in _parsed(state).items():
+        setattr(record, name, value)
     values = key, *_ = record.id, record.device_id, bytes(record.obis), state
     upsert = "INSERT INTO profiles VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET state = excluded.state"
-    database.defer(("profile", key), lambda connection: connection.execute(upsert, values), LINGER)
+    database.defer(("profile", key), lambda connection: connection.execute(upsert, values), within)
     if rows:
-        database.defer(object(), lambda connection: chunks.merge(connection, key, rows), LINGER)
+        database.defer(object(), lambda connection: chunks.merge(connection, key, rows), within)
 
 
 def is_saved(database: Database, record: ProfileRecord) -> bool:

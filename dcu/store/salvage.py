@@ -76,11 +76,11 @@ class Salvage:
     def _profiles_with_losses(self) -> set[int] | None:
         """By the index of chunks. None if that is damaged too, so that any may have."""
         found: set[int] | None = set()
-        query = f"SELECT 1 FROM {BULK} WHERE id = ? AND profile = ? AND last = ?"
+        query = f"SELECT 1 FROM {BULK} WHERE id = ? AND profile = ? AND ? IN (first, last)"  # version 1 had the last
         for record in self._tree(_CHUNKS_BY_TIME) if BULK in self._incomplete else ():
             match record:
-                case Record(None, [int(profile), int(last), int(key)]) if found is not None:
-                    if not self._builder.connection.execute(query, (key, profile, last)).fetchone():
+                case Record(None, [int(profile), int(time), int(key)]) if found is not None:
+                    if not self._builder.connection.execute(query, (key, profile, time)).fetchone():
                         found.add(profile)
                 case _:
                     found = None

@@ -83,4 +83,9 @@ MIGRATIONS = [
     -- No frame counter above the reserved one has been sent under the key with this fingerprint.
     CREATE TABLE counters (fingerprint BLOB PRIMARY KEY, reserved INTEGER NOT NULL) WITHOUT ROWID;
     """,
+    """
+    -- By a time that stays while a chunk grows. From this version on, a chunk may be of the regular form.
+    DROP INDEX chunks_by_time;
+    CREATE UNIQUE INDEX chunks_by_time ON chunks (profile, first);
+    """,
 ]

@@ -190,7 +190,7 @@ async def test_damage_deep_in_the_profiles_shows_while_running_and_a_restart_men
     assert "lost from: chunks" in (await start(config))[0]
     async with opened(config) as parts:
         assert [profile.id for profile in Cache(parts.database) if profile.through is None] == [20]
-        assert [len(list(chunks.between(parts.database, profile))) for profile in (19, 20)] == [200, 128]
+        assert [len(list(chunks.between(parts.database, profile))) for profile in (19, 20)] == [200, 168]
 
 
 async def test_the_running_daemon_asks_for_its_restart(site):
