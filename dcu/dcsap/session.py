@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from dcu.dcsap.framing import MAX_REQUEST, NOTIFICATION_ID, Header, Splitter, Status
+from dcu.dcsap.ranges import RangeRequest
 from dcu.dlms import apdu
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.services import Request
@@ -158,17 +159,35 @@ class Session:
         return "it closed the connection"
 
     async def _receive(self, deadline: float) -> bool:
-        """Whether the connection is still open."""
+        """Whether the connection is still open. Returns at the deadline, or when there is something to split."""
         try:
             async with asyncio.timeout_at(deadline) as timeout:
-                received = await self._reader.read(MAX_REQUEST)
+                while True:
+                    received = await self._reader.read(MAX_REQUEST)
+                    self._is_delivered()  # before the next reply hides it
+                    self._statistics.bytes_in += len(received)
+                    self._last_traffic = self._loop.time()
+                    if not self._answer_at_once(received):
+                        break
         except TimeoutError:
             return timeout.expired()  # otherwise it is the kernel's time-out, and the peer is gone
-        self._is_delivered()  # before the next reply hides it
-        self._statistics.bytes_in += len(received)
-        self._last_traffic = self._loop.time()
         self._splitter.feed(received)
         return bool(received)
+
+    def _answer_at_once(self, received: bytes) -> bool:
+        """Whether this was one whole request for a range of cached rows. The general way takes thrice as long."""
+        if self._splitter.unfinished or self._waiting or self._writer.transport.get_write_buffer_size():
+            return False
+        if not (asked := RangeRequest.recognise(received)):
+            return False
+        header, _, obis, start, end = asked
+        if not (rows := self._devices.range_at_once(header.device_id, obis, start, end, self._settings)):
+            return False
+        self._has_asked = True
+        self._statistics.messages_in += 1
+        self._statistics.meter_requests += 1
+        self._write(header, asked.answer(rows))
+        return True
 
     async def _let_others_run(self) -> None:
         """Takes no further request while the head-end is behind with the replies."""

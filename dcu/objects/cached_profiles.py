@@ -6,6 +6,7 @@ from dcu.dlms import axdr, selection
 from dcu.dlms.cosem import Attribute, ClassId, CosemObject
 from dcu.dlms.data import Data, TypeMismatch, array, octets, structure, u32
 from dcu.dlms.obis import Obis
+from dcu.dlms.selection import CLOCK_COLUMN
 from dcu.dlms.services import Code, Item, Result
 from dcu.meters.meter import Meter
 from dcu.objects import numbers
@@ -17,6 +18,7 @@ from dcu.profiles.discovery import BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD
 from dcu.profiles.queries import NotCachedYet
 from dcu.store import chunks
 from dcu.store.chunks import Span
+from dcu.store.database import StoreError
 from dcu.store.profiles import ProfileRecord
 
 
@@ -68,6 +70,19 @@ class CachedProfiles:
             if item.obis != SAMPLES:
                 self._collector.ask_for(meter, item.obis)
             raise
+
+    def range_at_once(self, meter: Meter, obis: Obis, start: bytes, end: bytes, row_limit: int) -> bytes | None:
+        """What `get` gives for all columns between two times of the meter's clock. None if it would wait or fail."""
+        profile = self._cache.find(meter.record.device_id, obis)
+        layout = profile and self._cache.layout(profile)
+        if not (profile and layout and profile.read_at and self._cache.is_settled(profile)):
+            return None
+        if layout.clock is None or layout.columns[layout.clock] != CLOCK_COLUMN:
+            return None
+        try:
+            return queries.whole_rows(self._cache, profile, start, end, self._zone, row_limit)
+        except (TypeMismatch, StoreError):
+            return None
 
     async def delete(self, meter: Meter) -> bool:
         """Whether that is on disk."""

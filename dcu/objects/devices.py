@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from dcu.dlms.cosem import CosemObject, ObjectTable
 from dcu.dlms.errors import Refusal
+from dcu.dlms.obis import Obis
 from dcu.dlms.services import MAX_MESSAGE, Code, Item, Request, Response, Result, Service
 from dcu.events.log import EventLog
 from dcu.events.reasons import Incident
@@ -80,6 +81,13 @@ class Devices:
             room -= len(result.data or b"")
             fitting.append(result if room >= 0 else _NO_ROOM)
         return request.answered(*fitting)
+
+    def range_at_once(
+        self, device_id: int, obis: Obis, start: bytes, end: bytes, settings: SessionSettings
+    ) -> bytes | None:
+        """A profile's rows, if the cache is to give them and need not wait. Otherwise it is for `ask_meter`."""
+        meter = self._registry.get(device_id) if settings.cache else None
+        return self._profiles.range_at_once(meter, obis, start, end, settings.row_limit) if meter else None
 
     def _permits(self, settings: SessionSettings, service: Service, item: Item, device_id: int) -> bool:
         peer = settings.peer
