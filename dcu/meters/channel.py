@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -56,12 +55,12 @@ class Channel:
         self.link = link
         self.history = history
         self._listening_to: int | None = None
-        self._inbox: deque[bytes] = deque()
-        self._arrived = asyncio.Event()
+        self._inbox: list[bytes] = []  # for each of 2,000 meters, an empty deque or an Event would take 800 bytes
+        self._wake: Callable[[], None] = _nobody
         self._closed = False
         self._wanted_at: Priority | None = None
         self._queueing: tuple[Priority, asyncio.Timeout] | None = None
-        self._early: deque[tuple[int, bytes]] = deque(maxlen=_EARLY)
+        self._early: list[tuple[int, bytes]] = []
         self._on_unasked: Callable[[int, bytes], None] | None = None
         self._takes_blocks = self._push_in_blocks = False
         self.last_answer = -math.inf
@@ -71,7 +70,7 @@ class Channel:
         """It also gets the last that came before it was known which meter this is."""
         self._on_unasked = receiver
         while self._early:
-            receiver(*self._early.popleft())
+            receiver(*self._early.pop(0))
 
     async def tell(self, client: int, outgoing: Callable[[], Awaitable[bytes]]) -> None:
         """Sends what needs no answer, whatever errand is under way. Raises NotSent."""
@@ -81,7 +80,7 @@ class Channel:
 
     def close(self) -> None:
         self._closed, self._on_unasked = True, None
-        self._arrived.set()
+        self._wake()
 
     def set_wanted(self, priority: Priority | None) -> None:
         """Background errands of a lower priority than this give way."""
@@ -116,9 +115,9 @@ class Channel:
                 self.history.errors += 1
             raise Silence
         finally:
-            self._listening_to = None
+            self._listening_to, self._wake = None, _nobody
             while self._inbox:
-                self._pass_over(errand.client, self._inbox.popleft())
+                self._pass_over(errand.client, self._inbox.pop(0))
 
     async def exchange_in_general_blocks(
         self,
@@ -169,9 +168,9 @@ class Channel:
         self.history.last_heard = asyncio.get_running_loop().time()
         if raw and client == self._listening_to and not self._is_push(raw):
             if len(self._inbox) == _INBOX:
-                self._pass_over(client, self._inbox.popleft())
+                self._pass_over(client, self._inbox.pop(0))
             self._inbox.append(raw)
-            self._arrived.set()
+            self._wake()
         else:
             self._pass_over(client, raw)
 
@@ -198,7 +197,7 @@ class Channel:
             if self._on_unasked:
                 self._on_unasked(client, raw)
             elif raw[:1] in PUSH_TAGS or raw[0] in (*ciphering.GENERAL_TAGS, GeneralBlock.TAG):
-                self._early.append((client, raw))
+                self._early = [*self._early, (client, raw)][-_EARLY:]
 
     async def _try(
         self, errand: Errand, outgoing: Outgoing, read: Callable[[bytes], T | None], takes_effect: bool, stretch: int
@@ -254,14 +253,15 @@ class Channel:
         A refusal has no invoke id. While an earlier request may still be answered, one counts only if nothing better
         comes.
         """
-        held = None
+        held, arrived = None, asyncio.Event()
+        self._wake = arrived.set
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(wait):
                 while self._inbox or not self._closed:
                     if not self._inbox:
-                        self._arrived.clear()
-                        await self._arrived.wait()
-                    elif refusal := _refusal(raw := self._inbox.popleft()):
+                        arrived.clear()
+                        await arrived.wait()
+                    elif refusal := _refusal(raw := self._inbox.pop(0)):
                         if not in_doubt:
                             return refusal, False
                         held = refusal
@@ -270,6 +270,10 @@ class Channel:
                     elif raw[0] != GeneralBlock.TAG:
                         self._pass_over(client, raw)
         return held, held is not None
+
+
+def _nobody() -> None:
+    """Waits for a reply."""
 
 
 def _refusal(raw: bytes) -> Refusal | None:

@@ -51,6 +51,12 @@ class _Contact:
         if self.task:
             self.task.cancel()
         self.task = task
+        if task:
+            task.add_done_callback(self._let_go)
+
+    def _let_go(self, task: asyncio.Task[None]) -> None:
+        if self.task is task:
+            self.task = None
 
 
 class Fleet:

@@ -2,7 +2,6 @@
 
 import math
 import random
-from collections import deque
 
 from dcu.dlms.services import INVOKE_ID
 
@@ -22,7 +21,7 @@ class History:
 
     def __init__(self) -> None:
         # A random start, because the process before this one may have left replies on their way too.
-        self._clean = deque(random.sample(range(INVOKE_ID + 1), INVOKE_ID + 1))
+        self._clean = bytearray(random.sample(range(INVOKE_ID + 1), INVOKE_ID + 1))
         self._unanswered: dict[int, float] = {}
         self._last_unanswered = self._quiet_until = -math.inf
         self.last_heard: float | None = None
@@ -48,8 +47,8 @@ class History:
             oldest = min(self._unanswered, key=self._unanswered.__getitem__)
             if not self._clean or now - self._unanswered[oldest] >= LATE_REPLY_LIMIT:
                 del self._unanswered[oldest]
-                self._clean.appendleft(oldest)
-        self._clean.rotate(-1)
+                self._clean.insert(0, oldest)
+        self._clean.append(self._clean.pop(0))
         return self._clean[-1]
 
     def unanswered(self, invoke_id: int | None, now: float) -> None:

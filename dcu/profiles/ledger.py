@@ -102,7 +102,7 @@ class Totals:
 class _Account:
     packed: bytearray = field(default_factory=lambda: bytearray(DAYS * _PACKED.size))
     """A ring of entries. As objects they would take ten times the memory."""
-    edges: frozenset[int] = frozenset()
+    edges: tuple[int, ...] = ()
     """Of the stretches that were still to be read, when it was last counted."""
 
     def at(self, ordinal: int) -> Entry:
@@ -223,7 +223,7 @@ class Ledger:
         account = self._accounts.setdefault(meter.record.device_id, _Account())
         load, daily = cache.first_of(meter, Kind.LOAD), cache.first_of(meter, Kind.DAILY)
         edges = _edges(load)
-        since = min([since, *(edges ^ account.edges)])
+        since = min([since - completeness.AT_MIDNIGHT, *edges.symmetric_difference(account.edges)])
         first = days[0] if since <= midnight(days[0], zone) else day_of(min(since, now + 1) - 1, zone)
         span = load and chunks.span(cache.reader, load.id)
         is_owed = bool(meter.family.profiles.by_kind[Kind.LOAD]) and not (load and load.read_at)
@@ -239,7 +239,7 @@ class Ledger:
             self._put(account, Entry(rows.day.toordinal(), state, day.expected, day.present, day.unread, *amounts))
             if rows.day.toordinal() % _DAYS_AT_ONCE == 0:
                 await asyncio.sleep(_PAUSE)
-        account.edges = edges
+        account.edges = tuple(edges)
 
     def _put(self, account: _Account, entry: Entry) -> None:
         self._take_out(account.at(entry.ordinal))

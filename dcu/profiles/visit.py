@@ -153,6 +153,8 @@ class Visit:
                 return
             self._budget -= _BYTES_PER_REQUEST + await reader.read_window(windows)
             self._memory.setbacks.pop(profile.obis, None)
+        if not windows.is_worth_keeping(self._cache.layouts[profile.layout]):
+            del self._memory.windows[profile.obis]
         self._finish(profile)
 
     async def _keep_sample(

@@ -25,6 +25,10 @@ class Windows:
             return self.limit
         return max(max(int(self.target // layout.row_size), 1) * layout.period, self.stride)
 
+    def is_worth_keeping(self, layout: Layout) -> bool:
+        """Whether new ones would have another length. For most logs they never do."""
+        return self != Windows() if layout.period else self.limit is not None
+
     def succeeded(self, length: int, size: int, *, was_empty: bool) -> None:
         if size > self.target / 2:
             self.target = min(self.target * 1.25, _LARGEST)
