@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import random
 import statistics
 import tempfile
@@ -22,10 +21,10 @@ from tests.support.virtual_time import VirtualLoop, elapsed_since, monotonic
 
 
 @contextlib.asynccontextmanager
-async def new_site(meters, days, family):
-    """Every meter records 8 columns each quarter of an hour, as it has for `days`."""
+async def new_site(meters, days, family, plc="prime", period=900):
+    """Every meter records 8 columns each period, as it has for `days`."""
     with tempfile.TemporaryDirectory() as folder, rare_chores():
-        site = Site(Path(folder))
+        site = Site(Path(folder), plc)
         site.zone = "Europe/Warsaw" if family == "Energa" else "Europe/Bucharest"
         installed = int(site.clock.now()) - days * DAY
         for meter in site.build(meters, days, family="idis" if family.startswith("IDIS") else "energa"):
@@ -38,7 +37,7 @@ async def new_site(meters, days, family):
                 meter.carry_out(
                     installed, Service.SET, item(f"{LOAD}/3", array(column.to_data() for column in columns))
                 )
-                meter.carry_out(installed, Service.SET, item(f"{LOAD}/4", u32(900)))
+                meter.carry_out(installed, Service.SET, item(f"{LOAD}/4", u32(period)))
             elif family == "IDIS without compression":
                 meter._instrument.profiles[0].habits = Habits()
         try:
@@ -47,8 +46,8 @@ async def new_site(meters, days, family):
             await site.close()
 
 
-def row_bytes(site, since=0, until=2**32):
-    rows = (row for meter in site.lab.households for profile in lab_profiles(meter) for row in profile.rows)
+def row_bytes(site, since=0, until=2**32, meters=None):
+    rows = (row for meter in meters or site.lab.households for profile in lab_profiles(meter) for row in profile.rows)
     return sum(len(row.encoded) for row in rows if since < row.time <= until)
 
 
@@ -125,7 +124,6 @@ async def storage():
 
 
 def measure():
-    logging.disable(logging.WARNING)
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         for family in ("Energa", "IDIS without compression", "IDIS"):
             yield runner.run(air(family))

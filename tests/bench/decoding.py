@@ -1,4 +1,4 @@
-"""Decoding a profile of 6,048 rows by 8 columns, best of 15 runs each, with the garbage collector on."""
+"""Decoding a profile of 6,048 rows by 8 columns, the least CPU time of 25 runs each, with the garbage collector on."""
 
 import gc
 import time
@@ -30,12 +30,12 @@ def gurux(raw):
 def best_times(decoders, raw):
     """In turns, so that a busy moment of the machine hits all alike."""
     times = {decoder: [] for decoder in decoders}
-    for _ in range(15):
+    for _ in range(25):
         for decoder in decoders:
             gc.collect()
-            began = time.perf_counter()
+            began = time.process_time()
             decoder(raw)
-            times[decoder].append(time.perf_counter() - began)
+            times[decoder].append(time.process_time() - began)
     return [min(found) for found in times.values()]
 
 

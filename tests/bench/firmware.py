@@ -1,7 +1,6 @@
 """A firmware campaign for 200 meters that each lose 5 % of the broadcasts, on the simulated lines in virtual time."""
 
 import asyncio
-import logging
 import random
 import tempfile
 from collections import Counter
@@ -74,7 +73,6 @@ async def campaign_on(plc):
 
 
 def measure():
-    logging.disable(logging.WARNING)
     for plc in ("prime", "g3"):
         with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             yield from runner.run(campaign_on(plc))
