@@ -1,6 +1,7 @@
 """A day of the default tasks with 5 % of the meters dead and 63 days stored, on the simulated lines in virtual time."""
 
 import asyncio
+import contextlib
 import re
 from pathlib import Path
 
@@ -11,9 +12,12 @@ from tests.bench import history
 from tests.bench.collection import new_site, row_bytes
 from tests.bench.figure import Figure
 from tests.support.collection import DAY, HOUR, until_local
+from tests.support.dlms_door import give_own_keys
+from tests.support.mdc import Mdc
 from tests.support.virtual_time import VirtualLoop, monotonic
 
 BETWEEN_RUNS, ONE_DEAD_IN = 6 * HOUR, 20
+CASES = [("prime", 200, 900, 15), ("prime", 200, 900, 1, True), ("g3", 200, 900), ("prime", 2000, 900)]
 
 
 def written():
@@ -55,10 +59,19 @@ def stored_profiles(site):
         return [profile for profile in Catalogue(reader) if profile.layout and profile.obis in history.LAYOUTS]
 
 
-async def first_contact(site, sniffer, what, days):
+async def receiver(site, stack):
+    """Gives the section of the configuration."""
+    mdc = Mdc(site.clock)
+    await give_own_keys(site)
+    await mdc.start()
+    stack.push_async_callback(mdc.stop)
+    return mdc.section()
+
+
+async def first_contact(site, sniffer, what, days, extra):
     await site.lab.start()
     began, before = sniffer.now(), written()
-    await site.start_daemon(collection="")
+    await site.start_daemon(collection="", extra=extra)
     await sniffer.until_quiet()
     await site.stop_daemon()
     seconds, busy = sniffer.since(began)
@@ -67,23 +80,25 @@ async def first_contact(site, sniffer, what, days):
     return [busy, to_disk(what, written() - before, row_bytes(site))]
 
 
-async def one_day(plc, meters, period, days=1):
+async def one_day(plc, meters, period, days=1, delivers=False):
     """The dead stay registered and never answer, which costs more than a meter that the modem knows to be gone."""
-    what = f"{plc}, {meters} meters, a row each {period // 60} min"
-    async with new_site(meters, days, "Energa", plc, period) as site:
+    what = f"{plc}, {meters} meters, a row each {period // 60} min{', with delivery' * delivers}"
+    async with new_site(meters, days, "Energa", plc, period) as site, contextlib.AsyncExitStack() as stack:
+        extra = await receiver(site, stack) if delivers else ""
         sniffer, installed = Sniffer(site.lab.line), int(site.clock.now()) - days * DAY
-        backfill = await first_contact(site, sniffer, what, days)
-        history.store(site.folder / "state", stored_profiles(site), int(site.clock.now()), before=installed)
+        backfill = await first_contact(site, sniffer, what, days, extra)
+        if not delivers:  # or the 63 days would all be sent first
+            history.store(site.folder / "state", stored_profiles(site), int(site.clock.now()), before=installed)
         dead = site.lab.households[2::ONE_DEAD_IN]
         for meter in dead:
             meter.receive = lambda _: []
-        await site.start_daemon(collection="")
+        await site.start_daemon(collection="", extra=extra)
         if site.clock.now() < installed + (days + 0.5) * DAY:
             await until_local(site, 0, 0)  # the first midnight is dearer than later ones
         await until_local(site, 5, 50)
         await site.stop_daemon()
         before, runs = written(), []
-        await site.start_daemon(collection="")
+        await site.start_daemon(collection="", extra=extra)
         await until_local(site, 6, 0)
         for _ in range(DAY // BETWEEN_RUNS):
             began = sniffer.now()
@@ -105,7 +120,7 @@ async def one_day(plc, meters, period, days=1):
     ]
 
 
-def measure(cases=(("prime", 200, 900, 15), ("g3", 200, 900), ("prime", 2000, 900))):
+def measure(cases=CASES):
     for case in cases:
         with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             yield from runner.run(one_day(*case))
