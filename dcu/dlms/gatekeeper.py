@@ -39,6 +39,10 @@ class SecuritySetup:
         self.sent += 1
         return self.sent
 
+    def next_dedicated_counter(self) -> int:
+        """It must go on rising when the global key, and so that key's counter, changes."""
+        return self.next_counter()
+
     def last_received(self, under: Under) -> int:
         return self.received[under]
 
@@ -183,8 +187,12 @@ class Gatekeeper:
         return opened.plain
 
     def wrap(self, plain: bytes) -> bytes:
-        under = Under.DEDICATED if self._under is Under.DEDICATED else Under.GLOBAL
-        return self._context.seal(plain, under) if self._context else plain
+        context, setup = self._context, self._policy.setup
+        if context is None or setup is None:
+            return plain
+        if self._under is Under.DEDICATED:
+            return replace(context, next_counter=setup.next_dedicated_counter).seal(plain, Under.DEDICATED)
+        return context.seal(plain, Under.GLOBAL)
 
     def _count(self, setup: SecuritySetup, under: Under, counter: int) -> None:
         last = self._dedicated_counter if under is Under.DEDICATED else setup.last_received(under)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from dcu.dlms.ciphering import LAST_COUNTER, Protection, Under
 from dcu.dlms.gatekeeper import SecuritySetup
 from dcu.dlms.security import Keys
-from dcu.security.counters import Exhausted
+from dcu.security.counters import Exhausted, FrameCounter
 from dcu.security.credentials import Role, Secret
 from dcu.security.own_keys import OwnKeys
 
@@ -19,6 +19,8 @@ class Credentials(SecuritySetup):
         super().__init__(own.title, Keys(), Protection.BOTH)
         self._own = own
         self._role = role
+        self._dedicated: FrameCounter | None = None
+        """The counter that began under the dedicated key. That of a new global key would repeat its nonces."""
         self.renew()
 
     @property
@@ -32,12 +34,17 @@ class Credentials(SecuritySetup):
 
     async def prepare(self) -> None:
         """For one reply, if the caller does not wait before it is made. Raises NotReserved and Exhausted."""
-        await self.ours.prepare()
-        if self.ours.last + _FOR_A_REPLY > LAST_COUNTER:
-            raise Exhausted
+        for counter in (self._dedicated or self.ours, self.ours):
+            await counter.prepare()
+            if counter.last + _FOR_A_REPLY > LAST_COUNTER:
+                raise Exhausted
 
     def next_counter(self) -> int:
         return self.ours.take()
+
+    def next_dedicated_counter(self) -> int:
+        self._dedicated = self._dedicated or self.ours
+        return self._dedicated.take()
 
     def last_received(self, under: Under) -> int:
         return self.theirs.last

@@ -8,6 +8,8 @@ from dcu.store.database import Database
 
 _AHEAD = 1024
 _QUIET = 5.0
+_NONE = -1
+"""Under a new key the first counter may be 0."""
 
 
 class ReceivedCounter:
@@ -21,20 +23,20 @@ class ReceivedCounter:
     def __init__(self, database: Database, fingerprints: tuple[bytes, bytes], floor: int) -> None:
         self._database = database
         self._fingerprints = fingerprints
-        self.last = self._last_on_disk = table.reserved(database, fingerprints[0], floor)
+        self.last = self._last_on_disk = table.reserved(database, fingerprints[0], floor or _NONE)
         self._before_start = self._bound = self._bound_on_disk = table.reserved(database, fingerprints[1], self.last)
-        self._is_new = table.reserved(database, fingerprints[0], -1) < 0
+        self._is_new = table.reserved(database, fingerprints[0], _NONE) == _NONE
         self._settling: asyncio.TimerHandle | None = None
 
     @property
     def shown(self) -> int:
-        return max(self.last, self._before_start)
+        return max(self.last, self._before_start, 0)
 
     def start_afresh(self) -> None:
         """For a key that the head-end has just made. One that was in use before goes on where it was."""
-        if self._is_new and self.last:
-            self.last = self._last_on_disk = self._before_start = self._bound_on_disk = 0
-            self._write(0)
+        if self._is_new and self.last != _NONE:
+            self.last = self._last_on_disk = self._before_start = self._bound_on_disk = _NONE
+            self._write(_NONE)
 
     def accept(self, counter: int) -> None:
         if counter > self.last:
@@ -58,8 +60,8 @@ class ReceivedCounter:
     def settle(self) -> None:
         """So that the next start shows the counter as it is."""
         self._stop_settling()
-        if self._bound != self.shown or self.last > self._last_on_disk:
-            self._write(self.shown)
+        if self._bound != (bound := max(self.last, self._before_start)) or self.last > self._last_on_disk:
+            self._write(bound)
             self._bound_on_disk = min(self._bound_on_disk, self._bound)
 
     def _stop_settling(self) -> None:

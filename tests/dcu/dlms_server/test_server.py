@@ -8,7 +8,7 @@ import pytest
 
 from dcu.cli.common import CommandError
 from dcu.dlms.ciphering import LAST_COUNTER, Ciphered
-from dcu.dlms.data import octets, u32
+from dcu.dlms.data import octets, u16, u32
 from dcu.dlms.selection import ByEntry, ByRange
 from dcu.dlms.services import Code, Service
 from dcu.dlms.timestamp import DateTime
@@ -16,9 +16,12 @@ from dcu.dlms_server.concentrator import MAX_CONNECTIONS
 from dcu.events.reasons import Incident
 from dcu.security.credentials import Role
 from dcu.store.database import RESTORED, Database
+from tests.support import host
 from tests.support.dlms_door import (
     FRAUD_LOG,
+    IDLE_TIMEOUT,
     KEY_TRANSFER,
+    MANAGEMENT,
     OBJECT_LIST,
     PUBLIC,
     STANDARD_LOG,
@@ -34,11 +37,12 @@ from tests.support.dlms_door import (
     start_door,
 )
 from tests.support.hes import CLOCK, NAME, encoded, item
-from tests.support.host import BARE, RUN, cabinet  # noqa: F401
+from tests.support.host import BARE, RUN, WAN, cabinet, lines  # noqa: F401
 from tests.support.security import incidents, order
 from tests.support.web import WEB, log_in
 
 KEYS = keys_of()
+NEW_WAN = "static 203.0.113.7 255.255.255.0 203.0.113.1"
 KEY_LIST = f"Role;EK;AK\nManagement;{KEYS.encryption.hex()};{KEYS.authentication.hex()}\n"
 
 
@@ -208,3 +212,43 @@ async def test_the_allow_list_is_changed_in_the_web_ui(site):
     await restart_door(site)
     assert await (await Wire.to(site)).reader.read() == b""
     assert await Mdc(await Wire.to(site, source="127.0.0.2"), PUBLIC).open()
+
+
+async def test_a_key_change_repeats_no_nonce_under_the_dedicated_key(site):
+    await start_door(site)
+    mdc = await associate(site, dedicated_key=bytes(16))
+    assert await mdc.action(KEY_TRANSFER, key_transfer(encryption=b"\x11" * 16)) == 0
+    for _ in range(5):
+        await mdc.read(NAME)
+    counters = [Ciphered.decode(raw).counter for raw in mdc.wire.received[1:]]
+    assert counters == sorted(set(counters))
+
+
+async def test_a_new_key_takes_the_counter_0_once(site):
+    await start_door(site)
+    await restart_door(site)
+    await Mdc(await Wire.to(site), counter=-1).greet()
+    await restart_door(site)
+    with pytest.raises(Refused, match="invocation-counter-error"):
+        await Mdc(await Wire.to(site), counter=-1).greet()
+
+    mdc = await associate(site)
+    assert await mdc.action(KEY_TRANSFER, key_transfer(encryption=bytes(16))) == 0
+    mdc.context.keys, mdc.counter = replace(KEYS, encryption=bytes(16)), -1
+    assert await mdc.set(IDLE_TIMEOUT, u16(100)) == 0
+    await site.stop_dead()
+    await restart_door(site)
+    with pytest.raises(Refused, match="invocation-counter-error"):
+        await Mdc(await Wire.to(site), keys=mdc.context.keys, counter=-1).greet()
+
+
+async def test_a_change_of_the_wan_is_confirmed_by_a_new_secured_association(site, cabinet):  # noqa: F811
+    await start_door(site, extra=cabinet.configuration)
+    for client in (PUBLIC, MANAGEMENT):
+        mdc = await associate(site)
+        assert await mdc.set(f"{WAN}/2", lines(NEW_WAN)) == 0
+        await mdc.release()
+        await asyncio.sleep(20)
+        await (await associate(site, client)).release()
+        await asyncio.sleep(700)
+        assert (await host.order(site, "read", "wan") == [NEW_WAN]) == (client == MANAGEMENT)
