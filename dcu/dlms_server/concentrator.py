@@ -1,6 +1,9 @@
 """Logical device 1: the standard's objects of the concentrator, beside those that DCSAP has."""
 
+import asyncio
+
 from dcu.config.dlms import IDLE_TIMEOUTS
+from dcu.dlms import axdr
 from dcu.dlms.cosem import DEVICE_NAME, Attribute, ClassId, CosemObject, ObjectTable, constant
 from dcu.dlms.data import Data, array, octets, structure, u8, u16
 from dcu.dlms.obis import Obis
@@ -25,6 +28,8 @@ SAP_ASSIGNMENT = Obis(0, 0, 41, 0, 0)
 _FIRMWARE_ID = Obis(1, 0, 0, 2, 0)
 _TCP_UDP_SETUP = Obis(0, 0, 25, 0, 0)
 _SEGMENT = 1460
+_AT_A_TIME = 100
+"""Entries of the SAP assignment. Anybody may read it, and it must not hold up the modem."""
 _PUBLIC = {DEVICE_NAME.obis, SAP_ASSIGNMENT, *COUNTERS}
 
 
@@ -45,10 +50,15 @@ async def ask_table(table: ObjectTable, request: Request, client: Client) -> Res
 
 
 def sap_assignment(parts: Parts) -> CosemObject:
-    async def listing() -> Data:
+    async def listing() -> bytes:
         meters = [(address, meter.record.name) for address, meter in await parts.addresses.listing()]
         devices = [(CONCENTRATOR, parts.host.identity.name.encode()), *meters]
-        return array(structure(u16(address), octets(name)) for address, name in devices)
+        encoded: list[bytes] = []
+        for address, name in devices:
+            encoded.append(axdr.encode(structure(u16(address), octets(name))))
+            if len(encoded) % _AT_A_TIME == 0:
+                await asyncio.sleep(0)
+        return axdr.join_array(encoded)
 
     return CosemObject(ClassId.SAP_ASSIGNMENT, SAP_ASSIGNMENT, {2: Attribute(listing)})
 

@@ -9,10 +9,10 @@ from dcu.dlms import errors
 from dcu.dlms.acse import AssociationResponse, Diagnostic, ReleaseResponse, Verdict
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.wrapper import Unwrapper, Wrapped
-from dcu.dlms_server import pre_established
 from dcu.dlms_server.addresses import ALL_STATIONS, CONCENTRATOR
 from dcu.dlms_server.clients import MAX_PDU, Client
 from dcu.dlms_server.parts import Parts
+from dcu.dlms_server.pre_established import AllStations
 from dcu.dlms_server.visit import MAX_SEATS, OPEN, RELEASE, Seats, Visit
 from dcu.host.reach import Contact
 from dcu.objects.session import Peer
@@ -41,6 +41,7 @@ class Connection:
         self._seats = seats
         self._own_address, self._port = writer.get_extra_info("sockname")[:2]
         self._visits: dict[tuple[int, int], Visit] = {}
+        self._all_stations = AllStations(parts, Client.PRE_ESTABLISHED.at(address, local=False))
         self._tasks = Tasks()
         self._loop = asyncio.get_running_loop()
         self._last_traffic = self._loop.time()
@@ -99,7 +100,7 @@ class Connection:
         oldest = self._loop.time() - self._parts.idle_timeout.value
         for key, visit in list(self._visits.items()):
             if visit.has_ended or visit.is_stale or visit.idle_since <= oldest:
-                self._visits.pop(key).end()
+                self._visits.pop(key).oust()
         return min([visit.idle_since for visit in self._visits.values()], default=self._last_traffic) - oldest
 
     def _send(self, request: Wrapped, raw: bytes) -> None:
@@ -111,10 +112,7 @@ class Connection:
         source, destination, raw = wrapped
         self._time_left()
         if (source, destination, self.is_local) == (Client.PRE_ESTABLISHED, ALL_STATIONS, False):
-            peer = Client.PRE_ESTABLISHED.at(self.address, local=False)
-            if lacking := self._parts.keys.lacking():
-                self._parts.sentry.refused(peer, lacking)
-            elif reply := await pre_established.broadcast(raw, peer, self._parts):
+            if reply := await self._all_stations.take(raw):
                 self._send(wrapped, reply)
             return
         visit = self._visits.get((source, destination)) or self._new_visit(wrapped._replace(apdu=raw[:1]))

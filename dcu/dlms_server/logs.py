@@ -93,10 +93,11 @@ class _Log:
         return [_Row(event.time, self._codes[event.reason, event.status]) for event in islice(found, most)][::-1]
 
     async def _buffer(self, chosen: Selection) -> Data:
+        """Some clients restrict a range by the sort object, even if that is none."""
         wanted, rows = selection.parse(chosen), await self._rows()
         if isinstance(wanted, ByEntry):
             rows = rows[max(wanted.first, 1) - 1 : wanted.last or None]
-        elif wanted.key[:3] != CLOCK_COLUMN[:3]:
+        elif wanted.key.class_id and wanted.key[:3] != CLOCK_COLUMN[:3]:
             raise TypeMismatch("only the clock can restrict the rows")
         else:
             start, end = moment_of(wanted.start, self._zone), moment_of(wanted.end, self._zone)

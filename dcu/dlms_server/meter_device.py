@@ -9,7 +9,7 @@ from dcu.dlms import axdr, selection
 from dcu.dlms.cosem import CURRENT_ASSOCIATION, DEVICE_NAME, AccessError, ClassId, CosemObject, ObjectTable, constant
 from dcu.dlms.data import Data, TypeMismatch, array, octets, u32
 from dcu.dlms.errors import Refusal
-from dcu.dlms.selection import ByRange
+from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
 from dcu.dlms.services import CONFIRMED, Code, Item, Request, Response, Result, Service
 from dcu.dlms.timestamp import DateTime
 from dcu.dlms_server.clients import Client
@@ -131,8 +131,15 @@ class MeterDevice:
             with contextlib.suppress(TypeMismatch):  # the cache refuses it
                 if isinstance(wanted := selection.parse(item.selection), ByRange):
                     wanted = wanted._replace(start=converted(wanted.start), end=converted(wanted.end))
+                    wanted = wanted if wanted.key.class_id else wanted._replace(key=self._clock_of(item))
                     return replace(item, selection=wanted.to_selection())
         return item
+
+    def _clock_of(self, item: Item) -> Column:
+        """Some clients restrict a range by the sort object, which an unsorted profile gives as none."""
+        profile = self._parts.cache.find(self._meter.record.device_id, item.obis)
+        layout = profile and self._parts.cache.layout(profile)
+        return layout.columns[layout.clock] if layout and layout.clock is not None else CLOCK_COLUMN
 
     async def _object_list(self) -> Data:
         entries = list(map(Entry.of, self._table))

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from dcu.dlms import errors
 from dcu.dlms.acse import AssociationRequest, ReleaseRequest
+from dcu.dlms.errors import ExceptionResponse, ServiceError, StateError
 from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.security import Flaw
 from dcu.dlms.server import Association
@@ -31,6 +32,7 @@ MAX_SEATS = 32
 """On each port."""
 
 OPEN, RELEASE = bytes([AssociationRequest.TAG]), bytes([ReleaseRequest.TAG])
+_DROPPED = ExceptionResponse(StateError.SERVICE_NOT_ALLOWED, ServiceError.OTHER_REASON).encode()
 
 
 class Seats:
@@ -44,7 +46,7 @@ class Seats:
 
     def objection(self, visit: "Visit") -> str:
         for stale in [holder for holder in self._holders.values() if holder.is_stale]:
-            stale.end()
+            stale.oust()
         if holder := self._holders.get(visit.address):
             displaces = visit.is_local != holder.is_local and visit.rank > holder.rank
             return "" if displaces else f"{holder.peer} holds the association with logical device {visit.address}"
@@ -54,7 +56,7 @@ class Seats:
     def take(self, visit: "Visit") -> None:
         if holder := self._holders.get(visit.address):
             log.info("%s displaces %s on logical device %d", visit.peer, holder.peer, visit.address)
-            holder.end()
+            holder.oust()
         self._holders[visit.address] = visit
 
     def leave(self, visit: "Visit") -> None:
@@ -113,6 +115,12 @@ class Visit:
             self._waiting.cancel()
         if self._credentials:
             self._credentials.theirs.settle_soon()
+
+    def oust(self) -> None:
+        """Ends it unasked. A client that waits for a meter is told, or it would wait in vain."""
+        if self.is_busy and not self.has_ended:
+            self._send(_DROPPED)
+        self.end()
 
     async def take(self, raw: bytes) -> None:
         """Returns once the APDU is answered, or has gone on to a meter."""

@@ -99,7 +99,7 @@ def _daily_profile(diary: Diary, zone: tzinfo) -> Iterator[CosemObject]:
         wanted = selection.parse(asked)
         if isinstance(wanted, ByEntry):
             chosen = rows[max(wanted.first, 1) - 1 : wanted.last or None]
-        elif wanted.key[:3] == CLOCK_COLUMN[:3]:
+        elif wanted.key[:3] == CLOCK_COLUMN[:3] or not wanted.key.class_id:  # or by the sort object, which is none
             first, last = (DateTime.decode(bound.as_bytes()).unix(zone) for bound in (wanted.start, wanted.end))
             chosen = [row for row in rows if first <= row.time <= last]
         else:

@@ -114,11 +114,14 @@ def test_gurux_lists_and_reads_the_concentrators_objects(demo):
             for index in range(target.getAttributeCount(), 1, -1):  # a profile's columns before its rows
                 if (target.objectType, index) not in [(ObjectType.ASSOCIATION_LOGICAL_NAME, n) for n in (2, 7)]:
                     gurux.read(target, index)
+        log, now = objects.findByLN(ObjectType.PROFILE_GENERIC, "0.0.99.98.0.255"), datetime.now(UTC)
+        assert 2 in [code for _, code in log.buffer]
+        by_range = gurux.exchange(gurux.client.readRowsByRange(log, now - timedelta(hours=1), now)).value
 
     clock = objects.findByLN(ObjectType.CLOCK, "0.0.1.0.0.255")
     assert abs(clock.time.value - datetime.now(UTC)) < timedelta(seconds=PATIENCE)
     assert (clock.timeZone, clock.deviation, clock.enabled) == (-60, 60, True)
-    assert 2 in [code for _, code in objects.findByLN(ObjectType.PROFILE_GENERIC, "0.0.99.98.0.255").buffer]
+    assert 2 in [code for _, code in by_range]
     assert objects.findByLN(ObjectType.TCP_UDP_SETUP, "0.0.25.0.0.255").inactivityTimeout == 180
 
 

@@ -1,8 +1,12 @@
+import asyncio
 from datetime import timedelta, timezone
+
+import pytest
 
 from dcu.dlms import apdu
 from dcu.dlms.data import octets
-from dcu.dlms.selection import ByRange
+from dcu.dlms.obis import Obis
+from dcu.dlms.selection import ByRange, Column
 from dcu.dlms.services import Code, Request, Service
 from dcu.dlms.timestamp import DateTime
 from dcu.dlms_server.meter_device import TIMEOUT
@@ -12,7 +16,9 @@ from tests.support.dlms_door import (
     PUBLIC,
     READER,
     SAPS,
+    STANDARD_LOG,
     Mdc,
+    Refused,
     associate,
     key_transfer,
     restart_door,
@@ -110,3 +116,30 @@ async def test_a_meter_that_comes_after_a_restore_has_a_lasting_address(site):
     await site.stop_dead()
     await restart_door(site)
     assert await (await associate(site, device=address)).read(NAME) == name
+
+
+async def test_a_range_that_names_no_column_goes_by_the_clock(site):
+    await start_door(site, meters=1)
+    bounds = [octets(DateTime.at(site.clock.now() + seconds).encode()) for seconds in (-5 * 3600, 0)]
+    by_clock, by_nothing = ByRange(*bounds), ByRange(*bounds, key=Column(0, Obis(0, 0, 0, 0, 0, 0), 0))
+    for device, target in ((METER, PROFILE), (1, STANDARD_LOG)):
+        mdc = await associate(site, device=device)
+        assert (
+            await mdc.read(target, by_nothing.to_selection()) == await mdc.read(target, by_clock.to_selection()) != []
+        )
+
+
+@pytest.mark.parametrize("cause", ["displaced", "new key"])
+async def test_a_request_that_is_dropped_with_its_association_is_answered(site, cause):
+    await start_door(site, meters=1)
+    [meter] = site.lab.households
+    await site.lab.set_power(meter, False)
+    mdc = await associate(site, device=METER)
+    waiting = asyncio.create_task(mdc.action(DISCONNECT))
+    await asyncio.sleep(1)
+    if cause == "displaced":
+        await associate(site, device=METER, port="dlms_local")
+    else:
+        assert await (await associate(site)).action(KEY_TRANSFER, key_transfer(encryption=bytes(16))) == 0
+    with pytest.raises(Refused, match="other-reason"):
+        await asyncio.wait_for(waiting, 10)
