@@ -15,6 +15,7 @@ MAX_FILE = 8 * 1024 * 1024
 MAX_ROWS = 20_000
 
 _TITLE_ROWS = 50
+_LONGEST_ROW = 256 * 1024
 _LONGEST_NAME = 64
 _METER, _SERIAL, _ROLE, _MAC, _PSK = "meter", "serial number", "role", "MAC address", "PSK"
 _CHOICES: dict[str, tuple[str | None, Collection[str]]] = {
@@ -113,9 +114,18 @@ def _is_comment(cells: list[str], columns: dict[str, int]) -> bool:
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    number = 0
+    number = size = 0
+
+    def lines() -> Iterator[str]:
+        nonlocal size
+        for line in io.StringIO(text):
+            if (size := size + len(line)) > _LONGEST_ROW:  # as cells, it would take twenty times its room
+                raise KeyListError(f"row {number + 1} is far too long, so this is the wrong file")
+            yield line
+
     try:
-        for number, cells in enumerate(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1):
+        for number, cells in enumerate(csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1):
+            size = 0
             yield number, list(map(_clean, cells))
     except csv.Error:
         raise KeyListError(f"row {number + 1} is not CSV; is a quotation mark left open?") from None

@@ -86,9 +86,11 @@ def test_a_configuration_that_stands_for_much(tmp_path, text):
     "content, words",
     [
         (lambda: "meter,password\n" + "".join(f"M{n},p\n" for n in range(800_000)), "more than 20000 rows"),
+        (lambda: "ab," * (8 * MIB // 3), "row 1"),
+        (lambda: "meter,password\nM,p" + ",ab" * (8 * MIB // 3 - 10), "row 2"),
         (lambda: "meter,password\nM,p" + ',"a\n"' * (8 * MIB // 5 - 10), "row 2"),
     ],
-    ids=["rows", "cells on many lines"],
+    ids=["rows", "titles", "cells", "cells on many lines"],
 )
 def test_a_key_list_of_the_greatest_size(daemon, tmp_path, content, words):
     (tmp_path / "keys.csv").write_text(content())
