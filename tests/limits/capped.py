@@ -81,6 +81,7 @@ class Daemon:
         self.folder, self.config, self._process = folder, folder / "dcu.toml", process
         self.dcsap_port = process.port_when_ready()
         self.web_port = int(eventually(lambda: re.search(r"Web UI: http://127.0.0.1:(\d+)", process.output))[1])
+        self.dlms_port = int(eventually(lambda: re.search(r"DLMS.*127.0.0.1:(\d+)", process.output))[1])
         self.token = run("user", "tokens", "add", "demo", "limits", "--config", self.config).stdout.strip()
         self.meters = eventually(self._all_meters)
         cap(self.pid)
@@ -116,6 +117,20 @@ class Daemon:
 
 @contextlib.contextmanager
 def capped_demo(folder):
-    options = "--state", folder, "--dcsap-port", 0, "--web-port", 0, "--instant", "--meters", 2, "--days", 30
+    options = (
+        "--state",
+        folder,
+        "--dcsap-port",
+        0,
+        "--web-port",
+        0,
+        "--dlms-port",
+        0,
+        "--instant",
+        "--meters",
+        2,
+        "--days",
+        30,
+    )
     with started(BIN / "dcu", "demo", *options) as process:
         yield Daemon(folder, process)

@@ -17,13 +17,13 @@ from dcu.dlms.services import Service
 from dcu.dlms.timestamp import DateTime
 from tests.soak.lab import Lab
 from tests.soak.observer import Observer, session
-from tests.soak.unit import DCSAP_PORT, HOST, WEB_PORT, Unit
+from tests.soak.unit import DCSAP_PORT, DLMS_PORT, HOST, WEB_PORT, Unit
 from tests.soak.waiting import until
 from tests.support.hes import CLOCK, ENERGY, PROFILE, encoded, item
 
 _PAGE = 4096
 _STEPS = [20, 100, 1000, 7200, 86400, 40 * 86400, 5 * 365 * 86400]
-_PORTS = [DCSAP_PORT, WEB_PORT]
+_PORTS = [DCSAP_PORT, DLMS_PORT, WEB_PORT]
 _SYNCHRONISE = "40100/0-100:0.0.4*255/1"
 
 
@@ -167,6 +167,7 @@ async def stall(scene):
     async with _callers() as call:
         await call(DCSAP_PORT, request * 2000)
         await call(DCSAP_PORT, request[:-3])
+        await call(DLMS_PORT, struct.pack(">HHHH", 1, 16, 1, 100))
         await call(WEB_PORT, b"GET /healthz HTTP/1.1\r\nHost:")
         await scene.linger(4 if scene.is_first else 40)
         await scene.observer.audit()
@@ -179,6 +180,26 @@ async def vanish(scene):
         async with _callers() as call:
             await call(DCSAP_PORT, b"".join(_get(device_id, ENERGY) for device_id in ids * 3)[:-1])
             await scene.linger(0.2)
+
+
+async def no_receipt(scene):
+    """The head-end that takes deliveries resets its connections, hangs, or is not there."""
+    receiver, form = scene.observer.receiver, scene.pick("resets", "hangs", "away")
+    hits, is_over = [], asyncio.Event()
+
+    async def fault(writer):
+        hits.append(writer)
+        return await (is_over.wait() if form == "hangs" else receiver.drop(writer))
+
+    receiver.fault = fault
+    await until("something is delivered", lambda: hits)
+    if form == "away":
+        await receiver.stop()
+    await scene.linger(2 if scene.is_first else 40)
+    receiver.fault = None
+    is_over.set()
+    if form == "away":
+        await receiver.start()
 
 
 FAULTS = {
@@ -195,6 +216,7 @@ FAULTS = {
         flood,
         stall,
         vanish,
+        no_receipt,
     )
 }
 

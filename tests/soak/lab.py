@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter, deque
 from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 from dcu.clock import Clock
 from dcu.dlms import apdu, axdr
@@ -13,16 +14,15 @@ from dcu.lab import shipment
 from dcu.lab.cabinet import TimeServer
 from dcu.lab.substation import Plan, Substation
 from plc.emulator.line import INSTANT
-from tests.support.collection import lab_profiles
 from tests.support.security import ciphered, setup_of
 
 IDLE_TIMEOUT = 10
 """Instead of minutes, which the daemon has to sit out after each salvage."""
 
 _METERS, _LATECOMERS = 8, 2
-_HISTORY = 2 * 3600
+_HISTORY, _CAPACITY = 2 * 3600, 60_000
 _READING_CLIENT = 2
-_HLS_PROOF = bytes.fromhex("000F0000280000FF01")
+_HLS_PROOF = bytes.fromhex("091110")
 
 
 class Nonces:
@@ -33,15 +33,17 @@ class Nonces:
         self._complaints = complaints
 
     def note(self, message, title, candidates, where):
-        """The key is the one that opens the message. Gives what is inside."""
+        """The key is the one that opens the message."""
+        title = message.title or title
         for keys in candidates:
-            if plain := message.open(keys.encryption, keys.authentication, message.title or title):
-                self.use(keys.encryption, message.title or title, message.counter, where)
-                return plain
+            if plain := message.open(keys.encryption, keys.authentication, title):
+                self._use(keys.encryption, title, message.counter, where)
+                if plain[-19:-16] == _HLS_PROOF and plain[0] in (0xC3, 0xC7):  # which takes a counter of its own
+                    self._use(keys.encryption, title, int.from_bytes(plain[-16:-12]), where)
+                return
         self._complaints.append(f"{where}: a message is under none of the keys that were given")
-        return b""
 
-    def use(self, key, title, counter, where):
+    def _use(self, key, title, counter, where):
         if (key, title, counter) in self.seen:
             self._complaints.append(f"{where}: the nonce {title.hex()} {counter} has come twice under one key")
         self.seen.add((key, title, counter))
@@ -54,7 +56,8 @@ class Lab:
         self.plc = plc
         clock = Clock()
         plan = Plan(_METERS, int(clock.now()) - _HISTORY, seed, "mixed", secured=4, plc=plc)
-        self.substation = Substation(folder, plan, INSTANT, clock)
+        with mock.patch("dcu.lab.profile.deque", lambda maxlen: deque(maxlen=_CAPACITY)):
+            self.substation = Substation(folder, plan, INSTANT, clock)
         self.time_server = TimeServer(clock)
         self.meters = self.substation.households
         self.latecomers = self.meters[-_LATECOMERS:]
@@ -73,9 +76,6 @@ class Lab:
         for meter in self.substation.meters.values():
             meter.on_command = partial(self._note_command, meter)
             meter.model.instrument.profiles[0].period = 60
-        for meter in self.substation.meters.values():
-            for profile in lab_profiles(meter):
-                profile.rows = deque(profile.rows, 100_000)
 
     async def start(self):
         for meter in self.latecomers:
@@ -119,7 +119,7 @@ class Lab:
             if payload[0] == AssociationRequest.TAG:
                 self._note_greeting(meter, client, apdu.decode(payload))
             for message in ciphered([payload]):
-                self._note_ciphered(meter, message)
+                self.nonces.note(message, self._titles[meter], self.keys[meter], meter.name)
         self._reach("packet")
 
     def _note_greeting(self, meter, client, request):
@@ -128,10 +128,3 @@ class Lab:
             self.password = request.secret
             # This meter only shows what the daemon has kept: after a lost reply either password is right.
             meter.policies[client] = replace(meter.policies[client], password=request.secret)
-
-    def _note_ciphered(self, meter, message):
-        title = self._titles[meter]
-        plain = self.nonces.note(message, title, self.keys[meter], meter.name)
-        if plain[3:12] == _HLS_PROOF:  # which takes a counter of its own
-            key = next(k for k in self.keys[meter] if message.open(k.encryption, k.authentication, title)).encryption
-            self.nonces.use(key, title, int.from_bytes(plain[-16:-12]), meter.name)

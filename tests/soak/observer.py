@@ -9,11 +9,12 @@ from functools import partial
 
 from dcu.dlms.data import array, boolean, enum, i8, octets, structure, u8, u32, u64
 from dcu.events.reasons import CAPACITY
+from tests.soak.standard import Caller, Receiver
 from tests.soak.unit import DCSAP_PORT, HOST
 from tests.soak.waiting import NotNow, Session, check, until
 from tests.support.collection import ROW_LIMIT, cached_rows, lab_profiles, own_rows
 from tests.support.hes import CLIENT, DISCONNECT, NAME, NETWORK, RECONNECT
-from tests.support.security import EVENTS, MANAGEMENT, NOTIFICATIONS, PUSH, events, notified_events
+from tests.support.security import ALARM, EVENTS, MANAGEMENT, NOTIFICATIONS, PUSH, SECURITY, events, notified_events
 
 _READING_PASSWORD = "40199/0-100:65.0.2*255/4"
 _PAUSE = 0.4
@@ -53,10 +54,12 @@ class Observer:
         self._events, self._pushed = {}, {}
         self._rotating_to, self._keys_mark = None, 0
         self._listing = asyncio.Lock()
+        self.caller, self.receiver = Caller(lab, self._numbers), Receiver(lab)
 
     def chores(self):
         relays = (partial(self._switch, meter) for meter in self._lab.meters[1:5])
-        return map(self._repeat, (self._set, self._write_password, self._push, self._list, self._follow, *relays))
+        by_dcsap = self._set, self._write_password, self._push, self._list, self._follow, *relays
+        return [*map(self._repeat, by_dcsap), self._call(), self._raise_alarms()]
 
     async def audit(self):
         """Waits until the daemon serves again in full, and goes through all that it must still know."""
@@ -66,7 +69,7 @@ class Observer:
             await until(f"{meter.name} is reached", partial(self._reaches, meter))
         if self._rotating_to:
             await until("the keys that were ordered are in use", self._has_rotated)
-        for name in "settings", "passwords":
+        for name in "settings", "passwords", "DLMS visits":
             count = self.acknowledged[name]
             await until(f"{name} are taken", lambda: self.acknowledged[name] > count)  # noqa: B023 (awaited here)
         await until("the events are read", self._has_all_events)
@@ -107,6 +110,11 @@ class Observer:
                     raise NotNow(f"{meter.name} {profile.obis} lacks {missing.total()}, such as {list(missing)[:3]}")
         return True
 
+    def alarms(self):
+        """Of those that are on the list, but for any that a salvage may have put before the mark of delivery."""
+        listed = (pair for pair in self._events.values() if pair[0].reason in (ALARM, SECURITY))
+        return {event.seq for event, mark in listed if not self._unit.may_have_lost("named_values", max(mark - 1, 0))}
+
     def rows_now(self):
         return {(meter, profile): own_rows(profile) for meter in self._lab.powered for profile in lab_profiles(meter)}
 
@@ -119,6 +127,19 @@ class Observer:
                         hes.received.clear()
                         await asyncio.sleep(self._dice.uniform(0, 2 * _PAUSE))
             await asyncio.sleep(_PAUSE)
+
+    async def _call(self):
+        while True:
+            with contextlib.suppress(NotNow):
+                await self.caller.switch()
+                self.acknowledged["DLMS visits"] += 1
+            await asyncio.sleep(self._dice.uniform(0, 4 * _PAUSE))
+
+    async def _raise_alarms(self):
+        while True:
+            meter = self._dice.choice(self._lab.meters)
+            self._lab.substation.set_cover(meter, not meter.cover_is_open)
+            await asyncio.sleep(self._dice.uniform(0, 5))
 
     def _id(self, meter):
         if meter.name not in self.ids:
@@ -153,7 +174,7 @@ class Observer:
             await hes.action(self._id(meter), method, u32(number := next(self._numbers)))
             check(self._lab.switched[number], f"relay command {number} is acknowledged, and was not carried out")
             self.acknowledged["relay commands"] += 1
-            await asyncio.sleep(self._dice.uniform(0, 4 * _PAUSE))
+            await asyncio.sleep(self._dice.uniform(0, 10 * _PAUSE))
 
     async def _list(self, hes):
         async with self._listing:

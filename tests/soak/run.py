@@ -21,18 +21,22 @@ async def soak(folder, options):
     lab, unit = Lab(folder, options.seed, options.plc), Unit(folder, options.log or folder / "dcu.log")
     observer, counts, broken = Observer(unit, lab, Random(options.seed)), Counter(), []
     await lab.start()
+    await observer.receiver.start()
     await unit.install(lab)
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(part) for part in (unit.run(), _watch(unit, lab), *observer.chores())]
+            tasks = [group.create_task(part) for part in (unit.run(), _watch(unit, lab, observer))]
+            chores = [group.create_task(chore) for chore in observer.chores()]
             await _strike(unit, lab, observer, options, counts)
-            rows = observer.rows_now()
-            await until("the cache equals the meters", lambda: observer.cache_equals_meters(rows))
-            await observer.audit()
+            for chore in chores:  # a meter that is commanded without pause is not collected meanwhile
+                chore.cancel()
+            rows, alarms = observer.rows_now(), observer.alarms()
+            await until("the cache equals the meters", lambda: observer.cache_equals_meters(rows), pause=2)
+            await until("all is delivered", lambda: observer.receiver.has(rows, alarms), pause=2)
             for task in tasks:
                 task.cancel()
         await unit.shut_down()
-        _look(unit, lab)
+        _look(unit, lab, observer)
     except* Broken as errors:
         broken = errors.exceptions
     print(f"seed {options.seed} on {options.plc}; faults: {_listed(counts)}")
@@ -42,7 +46,8 @@ async def soak(folder, options):
         print(*unit.log.read_text(errors="replace").splitlines()[-_LAST_LINES:], sep="\n")
         print(*(f"BROKEN: {error}" for error in broken), sep="\n")
     else:
-        print(f"{unit.mark()} salvages, {sum(map(len, rows.values()))} rows compared; every promise was kept")
+        print(f"{unit.mark()} salvages, {sum(map(len, rows.values()))} rows and {len(alarms)} alarms compared")
+        print("every promise was kept")
     return not broken
 
 
@@ -66,13 +71,14 @@ async def _strike(unit, lab, observer, options, counts):
         unit.may_fail = False
 
 
-async def _watch(unit, lab):
+async def _watch(unit, lab, observer):
     while True:
-        _look(unit, lab)
+        _look(unit, lab, observer)
         await asyncio.sleep(0.5)
 
 
-def _look(unit, lab):
+def _look(unit, lab, observer):
+    observer.receiver.note_nonces()
     unit.salvages()
     check(not lab.complaints, "; ".join(lab.complaints[:3]))
 

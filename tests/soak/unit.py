@@ -11,13 +11,17 @@ from dcu.config import toml
 from tests.soak.disk import Disk
 from tests.soak.lab import IDLE_TIMEOUT
 from tests.soak.waiting import check, until
+from tests.support.dlms_door import keys_of
 
-HOST, DCSAP_PORT, WEB_PORT = "127.0.0.1", 16000, 8080
+HOST, DCSAP_PORT, DLMS_PORT, WEB_PORT, RECEIVER_PORT = "127.0.0.1", 16000, 4059, 8080, 4060
 _RESTART_DELAY = 0.5
+_OWN_KEYS = f"role,ek,ak\nmanagement,{keys_of().encryption.hex()},{keys_of().authentication.hex()}\n"
 _CONFIGURATION = """
 state_dir = "disk/state"
 timezone = "Europe/Warsaw"
 dcsap.listen = "{host}:{dcsap}"
+dlms.listen = "{host}:{dlms}"
+delivery = {{ to = "{host}:{receiver}", timeout = "20s" }}
 web = {{ listen = "{host}:{web}", plain_http = true }}
 modem = {{ kind = "{lab.plc}", port = "modem" }}
 wired = [{{ url = "tcp://{host}:{lab.substation.balancing_port.number}" }}]
@@ -51,7 +55,8 @@ class Unit:
     async def install(self, lab):
         await self.disk.make()
         self.log.write_bytes(b"")
-        self._config.write_text(_CONFIGURATION.format(host=HOST, dcsap=DCSAP_PORT, web=WEB_PORT, lab=lab))
+        ports = {"dcsap": DCSAP_PORT, "dlms": DLMS_PORT, "web": WEB_PORT, "receiver": RECEIVER_PORT}
+        self._config.write_text(_CONFIGURATION.format(host=HOST, lab=lab, **ports))
         (families := self._config.with_name("families")).mkdir()
         for path in toml.shipped("families").glob("*.toml"):
             text = re.sub(r"(?m)^idle_timeout = \d+", f"idle_timeout = {IDLE_TIMEOUT}", path.read_text())
@@ -59,8 +64,13 @@ class Unit:
         check(await self.import_keys(lab.key_list()), "the keys cannot be imported")
 
     async def import_keys(self, text):
-        (path := self._config.with_name("keys.csv")).write_text(text)
-        return await (await self._spawn("keys", "import", path)).wait() == 0
+        """The meters' from this list, and its own."""
+        path = self._config.with_name("keys.csv")
+        for content, options in (text, []), (_OWN_KEYS, ["--own"]):
+            path.write_text(content)
+            if await (await self._spawn("keys", "import", *options, path)).wait():
+                return False
+        return True
 
     async def run(self):
         while True:

@@ -9,6 +9,7 @@ from tests.support.hes import TIMEOUT, Hes
 
 PATIENCE = 420
 """After lost replies the daemon may leave a meter alone for 3 minutes, and a fault may make that begin anew."""
+_WORTH_A_WORD = 90
 
 
 class Broken(Exception):
@@ -24,8 +25,9 @@ def check(condition, text):
         raise Broken(text)
 
 
-async def until(what, condition, within=PATIENCE):
-    reason = ""
+async def until(what, condition, within=PATIENCE, pause=0.2):
+    reason, loop = "", asyncio.get_running_loop()
+    reminder = loop.call_later(_WORTH_A_WORD, lambda: print(f"          waiting until {what}{reason}", flush=True))
     try:
         async with asyncio.timeout(within):
             while True:
@@ -34,9 +36,11 @@ async def until(what, condition, within=PATIENCE):
                         return
                 except NotNow as error:
                     reason = f": {error}"
-                await asyncio.sleep(0.2)
+                await asyncio.sleep(pause)
     except TimeoutError:
         raise Broken(f"it is not so after {within} s that {what}{reason}") from None
+    finally:
+        reminder.cancel()
 
 
 class Session(Hes):
@@ -54,6 +58,7 @@ class Session(Hes):
             yield session
         finally:
             session.writer.transport.abort()
+            await session.closed
 
     async def send(self, device_id, payload):
         if self.closed.done():
