@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _ROOM_TO_LEAVE = 4 * RESERVE
 _REMINDER_INTERVAL = 7 * DAY
+_BROKEN_WAL = "its WAL is broken"
 
 
 def open_database(state_dir: Path, clock: Clock) -> Database:
@@ -51,7 +52,8 @@ def _prepare(state_dir: Path, clock: Clock) -> None:
     swap.settle(state_dir)
     whole = os.path.lexists(state_dir / SUSPECT)
     try:
-        damage = find_damage(state_dir / FILE_NAME, whole=whole)
+        damage = _BROKEN_WAL if pages.wal_is_broken(state_dir / FILE_NAME) else None
+        damage = damage or find_damage(state_dir / FILE_NAME, whole=whole)
         if not damage and pages.forbids_writing(state_dir / FILE_NAME):
             damage = "its header forbids writing"
     except StoreError:
@@ -76,6 +78,8 @@ def _salvage(state_dir: Path, damage: str, now: float) -> None:
             with building(swap.begin(state_dir), version if version > 0 else len(MIGRATIONS)) as builder:
                 lost = Salvage(old, builder, CHECKS, lambda: shutil.disk_usage(state_dir).free > _ROOM_TO_LEAVE).run()
                 losses = f"rows may be lost from: {', '.join(lost)}" if lost else "every row was salvaged"
+                if damage == _BROKEN_WAL:
+                    losses = "the latest changes to every table are lost" + f"; {losses}" * bool(lost)
                 leap.prepare(
                     builder,
                     Outcome.DAMAGED,

@@ -168,6 +168,31 @@ def forbids_writing(path: Path) -> bool:
         return file.read(19)[18:] > b"\2"
 
 
+def wal_is_broken(path: Path) -> bool:
+    """Whether it has transactions that were complete, behind a bad frame. SQLite would drop them without a word.
+
+    A power cut tears only the last one. So the sign is a commit with another transaction built on it.
+    """
+    try:
+        wal = path.with_name(f"{path.name}-wal").open("rb")
+    except OSError:
+        return False
+    with wal:
+        head = wal.read(_WAL_HEADER).ljust(_WAL_HEADER, b"\0")
+        magic, size = struct.unpack_from(">I4xI", head)
+        order, sums, salts = _WAL_ORDERS.get(magic, "="), struct.unpack_from(">II", head, 24), head[16:24]
+        is_whole = magic in _WAL_ORDERS and sums == _checksum(order, head[:24], 0, 0)
+        size, is_known, committed = size if is_whole else _USUAL_SIZE, is_whole, False
+        while len(frame := wal.read(_FRAME_HEADER + size)) == _FRAME_HEADER + size:
+            is_current = frame[8:16] == salts if is_known else any(frame[8:16])  # others are from before a checkpoint
+            stated = struct.unpack_from(">II", frame, 16)
+            follows = is_current and stated == _checksum(order, frame[:8] + frame[_FRAME_HEADER:], *sums)
+            if follows and committed and not is_whole:
+                return True
+            is_whole, committed, sums = is_whole and follows, is_current and any(frame[4:8]), stated
+    return False
+
+
 def _page_size(header: bytes) -> int | None:
     size = int.from_bytes(header[16:18])
     return size if header.startswith(_MAGIC) and header[21:24] == _FRACTIONS and size.bit_count() == 1 < size else None

@@ -131,6 +131,40 @@ async def test_a_counter_that_is_lost_starts_far_ahead(config, path):
         assert min(parts.keyring.counters.of(key_of(n)).last for n in range(METERS + 1)) > 2**28
 
 
+async def crashed_after(config, folder, first=""):
+    async with opened(config) as parts:
+        for value in first, *range(12):
+            values.put(parts.database, "late", value)
+            await parts.database.flush()
+        shutil.copytree(config.state_dir, folder / "state")
+    return configured(folder)
+
+
+@pytest.mark.parametrize("block", [0, 5])
+async def test_a_bad_block_in_the_wal_is_not_taken_for_its_end(config, tmp_path, block):
+    config = await crashed_after(config, tmp_path / "crashed")
+    before = dump(configured(tmp_path))["counters"]
+    with (config.state_dir / "dcu.sqlite-wal").open("r+b") as wal:
+        wal.seek(block * 4096)
+        wal.write(bytes(4096))
+
+    [story] = await start(config)
+
+    assert "its WAL is broken" in story and "the latest changes to every table are lost" in story
+    assert all(now > then for (_, now), (_, then) in zip(dump(config)["counters"], before, strict=True))
+
+
+@pytest.mark.parametrize("size", [0, 5_000_000], ids=["new", "used again after a checkpoint"])
+async def test_a_wal_whose_last_transaction_is_torn_is_no_damage(config, tmp_path, size):
+    config = await crashed_after(config, tmp_path / "crashed", "x" * size)
+    raw = (wal := config.state_dir / "dcu.sqlite-wal").read_bytes()
+    last = raw.rindex(raw[16:24]) + 100
+    wal.write_bytes(raw[:last] + b"torn" + raw[last + 4 :])
+
+    assert await start(config) == []
+    assert ("late", "10") in dump(config)["named_values"]
+
+
 async def test_what_is_only_in_the_wal_is_salvaged_and_the_wal_is_kept(config, tmp_path):
     page = root_page(config, "secrets")
     async with opened(config) as parts:
