@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import shutil
 import signal
 import socket
 import sqlite3
@@ -92,9 +91,7 @@ async def damage(scene):
     """Whole pages, as flash loses them. SQLite cannot notice a changed byte that still makes sense."""
     unit, dice, path = scene.unit, scene.dice, scene.unit.state / "dcu.sqlite"
     form = scene.pick("first page", "a table's root", "some pages", "its end", "under the daemon")
-    for copy in unit.state.glob("damaged-*"):
-        shutil.rmtree(copy)
-    unit.damages += 1
+    unit.expect_damage()
     async with contextlib.nullcontext() if form == "under the daemon" else unit.stopped(signal.SIGTERM):
         count = path.stat().st_size // _PAGE
         pages = dice.sample(range(count), min(count, 3))
@@ -114,6 +111,23 @@ async def damage(scene):
         mark = unit.mark()
     if form == "first page":
         await until("the database is salvaged", lambda: unit.mark() > mark)
+
+
+async def broken_wal(scene):
+    """A block of it is lost in a power cut, and not the last."""
+    unit, path = scene.unit, scene.unit.state / "dcu.sqlite-wal"
+    unit.expect_damage()
+    mark = unit.mark()
+
+    def frames():
+        raw = path.read_bytes()
+        return raw.count(raw[16:24]) if len(raw) > _PAGE else 0
+
+    await until("the WAL has some transactions", lambda: 200 < frames() < 800)
+    async with unit.stopped():
+        with path.open("r+b") as file:
+            os.pwrite(file.fileno(), scene.dice.randbytes(_PAGE), scene.dice.randrange(50) * _PAGE)
+    await until("the database is salvaged", lambda: unit.mark() > mark)
 
 
 async def modem_reboot(scene):
@@ -210,6 +224,7 @@ FAULTS = {
         full_disk,
         read_only_disk,
         damage,
+        broken_wal,
         modem_reboot,
         garbage,
         clock_step,

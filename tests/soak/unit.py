@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import re
+import shutil
 import signal
 import sys
 from pathlib import Path
@@ -44,7 +45,7 @@ class Unit:
         self.may_fail = False
         """Whether it has a reason to exit by itself."""
         self.starts = self.failures = 0
-        self.damages = 0
+        self._is_damaged = False
         self._config = folder / "dcu.toml"
         self._process = None
         self._signalled = None
@@ -108,21 +109,26 @@ class Unit:
         async with self.stopped(signal.SIGTERM):
             check(self._process.returncode == 0, f"SIGTERM ends the daemon with status {self._process.returncode}")
 
+    def expect_damage(self):
+        """What was set aside earlier is taken away, as the manual asks."""
+        self._is_damaged = True
+        for copy in self.state.glob("damaged-*"):
+            shutil.rmtree(copy)
+
     def note(self, text):
         with self.log.open("a") as log:
             print(f"--- {text}", file=log)
 
     def salvages(self):
-        """Reads on in the log. Gives for each salvage so far the tables that it has owned up to."""
+        """Reads on in the log. Gives for each salvage so far the losses that it has owned up to."""
         with self.log.open("rb") as log:
             log.seek(self._read)
             news = log.read().rpartition(b"\n")[0]
         self._read += len(news)
         text = news.decode(errors="replace")
         check("Traceback" not in text, f"there is a traceback in the log:\n{text[text.find('Traceback') :][:4000]}")
-        for lost in re.findall(r"is set aside; (?:rows may be lost from: ([^;]*)|every row was salvaged);", text):
-            self._salvages.append(set(lost.split(", ")))
-        check(self.damages or not self._salvages, "a database that nobody has damaged was set aside")
+        self._salvages += re.findall(r"is set aside; (.*); sequences are moved ahead", text)
+        check(self._is_damaged or not self._salvages, "a database that nobody has damaged was set aside")
         return self._salvages
 
     def mark(self):
@@ -130,7 +136,7 @@ class Unit:
 
     def may_have_lost(self, table, mark):
         """This is the only excuse for a loss: since the mark, a salvage has named the table."""
-        return any(table in tables for tables in self.salvages()[mark:])
+        return any(table in losses or "every table" in losses for losses in self.salvages()[mark:])
 
     async def _spawn(self, *arguments):
         with self.log.open("ab") as log:
