@@ -16,7 +16,7 @@ from dcu.line import g3_memory
 from dcu.meters import registry
 from dcu.security import counters, keyring
 from dcu.store import events as event_table
-from dcu.store import values
+from dcu.store import values, wal
 from dcu.store.builder import Builder
 from dcu.store.database import RESTORED, Database, StoreError
 
@@ -67,6 +67,7 @@ async def leap_if_restored(state_dir: Path, database: Database, events: EventLog
         values.put(database, name, None)
     if not await database.flush():
         raise StoreError(f"cannot move the frame counters ahead in {state_dir}: {database.failure}")
+    wal.checkpoint(state_dir)  # a leap that was lost would be made again, into numbers that have been used
     log.warning("%s", text)
     try:
         marker.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ from dcu.events.reasons import Reason
 from dcu.profiles.cache import Cache
 from dcu.security.credentials import Role, Secret
 from dcu.store import chunks, pages, schema, tables, values
-from dcu.store.database import Damaged, StoreError
+from dcu.store.database import RESTORED, Damaged, StoreError
 from dcu.store.events import Filter
 from tests.support.recovery import (
     configured,
@@ -152,6 +152,18 @@ async def test_a_bad_block_in_the_wal_is_not_taken_for_its_end(config, tmp_path,
 
     assert "its WAL is broken" in story and "the latest changes to every table are lost" in story
     assert all(now > then for (_, now), (_, then) in zip(dump(config)["counters"], before, strict=True))
+
+
+async def test_a_leap_is_not_lost_with_the_wal(config, tmp_path):
+    (config.state_dir / RESTORED).touch()
+    config = await crashed_after(config, tmp_path / "crashed")
+    leapt = dump(configured(tmp_path))["counters"]
+    with (config.state_dir / "dcu.sqlite-wal").open("r+b") as wal:
+        wal.write(bytes(4096))
+
+    await start(config)
+
+    assert all(now >= then + 2**20 for (_, now), (_, then) in zip(dump(config)["counters"], leapt, strict=True))
 
 
 @pytest.mark.parametrize("size", [0, 5_000_000], ids=["new", "used again after a checkpoint"])
