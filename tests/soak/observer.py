@@ -17,6 +17,7 @@ from tests.support.hes import CLIENT, DISCONNECT, NAME, NETWORK, RECONNECT
 from tests.support.security import ALARM, EVENTS, MANAGEMENT, NOTIFICATIONS, PUSH, SECURITY, events, notified_events
 
 _READING_PASSWORD = "40199/0-100:65.0.2*255/4"
+_START = 0
 _PAUSE = 0.4
 
 session = partial(Session.opened, HOST, DCSAP_PORT)
@@ -111,8 +112,9 @@ class Observer:
         return True
 
     def alarms(self):
-        """Of those that are on the list, but for any that a salvage may have put before the mark of delivery."""
-        listed = (pair for pair in self._events.values() if pair[0].reason in (ALARM, SECURITY))
+        """Those on the list since the first start, but for any that a salvage may have put before delivery's mark."""
+        start = min(seq for seq, (event, _) in self._events.items() if event.reason == _START)
+        listed = (pair for pair in self._events.values() if pair[0].reason in (ALARM, SECURITY) and pair[0].seq > start)
         return {event.seq for event, mark in listed if not self._unit.may_have_lost("named_values", max(mark - 1, 0))}
 
     def rows_now(self):
