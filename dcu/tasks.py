@@ -1,6 +1,7 @@
-"""An owner for background tasks."""
+"""An owner for background tasks, and ways to wait for events."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Coroutine
 from typing import Any
@@ -45,3 +46,15 @@ async def first_of(*events: asyncio.Event) -> None:
     finally:
         for wait in waits:
             wait.cancel()
+
+
+async def wait_at_most(seconds: float | None, event: asyncio.Event) -> None:
+    """Until the event is set, or the time is up. None is no limit."""
+    await wait_until(None if seconds is None else asyncio.get_running_loop().time() + seconds, event)
+
+
+async def wait_until(deadline: float | None, event: asyncio.Event) -> None:
+    """The same, with a time by the event loop's clock."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout_at(deadline):
+            await event.wait()

@@ -1,7 +1,6 @@
 """The list itself: recording, making room, and telling those who follow it."""
 
 import asyncio
-import contextlib
 import logging
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
@@ -17,6 +16,7 @@ from dcu.store import events as table
 from dcu.store import values
 from dcu.store.database import Database
 from dcu.store.events import EventRecord, Filter
+from dcu.tasks import wait_until
 
 log = logging.getLogger(__name__)
 
@@ -136,9 +136,7 @@ class EventLog:
         summary_due = loop.time() + _SUMMARY_INTERVAL
         try:
             while True:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout_at(summary_due):
-                        await self._news.wait()
+                await wait_until(summary_due, self._news)
                 if loop.time() >= summary_due - 1:
                     summary_due = loop.time() + _SUMMARY_INTERVAL
                     self._summarise()

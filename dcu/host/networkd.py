@@ -5,7 +5,6 @@ power cut undoes it by itself. The trial's file names its deadline, so a helper 
 """
 
 import asyncio
-import contextlib
 import json
 import logging
 import re
@@ -19,6 +18,7 @@ from dcu.files import write_whole
 from dcu.host import addressing
 from dcu.host.addressing import DHCP, Address
 from dcu.host.system import Refused, System, Verb
+from dcu.tasks import wait_at_most
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +58,7 @@ class Networkd:
             self._news.clear()
             async with self._busy:
                 waits = [wait for port in PORTS if (wait := await self._undo_if_due(port)) is not None]
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(min(waits, default=None)):
-                    await self._news.wait()
+            await wait_at_most(min(waits, default=None), self._news)
 
     async def _undo_if_due(self, port: str) -> float | None:
         """When to look again."""

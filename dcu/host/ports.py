@@ -16,6 +16,7 @@ from dcu.host.reach import Contact, Doors
 from dcu.host.system import Helper, Refused, Unavailable, ask
 from dcu.store import values
 from dcu.store.database import Database
+from dcu.tasks import wait_at_most
 
 log = logging.getLogger(__name__)
 
@@ -108,9 +109,7 @@ class Port:
                 if self._on_trial and not self._waiting and (is_time or contacts - judged):
                     asked_at, judged = self._loop.time(), contacts
                     await self._judge(contacts)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_LOOK if self._on_trial else None):
-                    await self._news.wait()
+            await wait_at_most(_LOOK if self._on_trial else None, self._news)
 
     async def _try(self, wanted: str) -> None:
         try:

@@ -13,6 +13,7 @@ from dcu.files import write_whole
 from dcu.host import ntp
 from dcu.host.chrony import SOURCES, TOLERANCE
 from dcu.host.system import Refused
+from dcu.tasks import wait_at_most
 
 _POLL, _IN_A_BURST = 64.0, 2.0
 _BURST = 8
@@ -67,9 +68,7 @@ class Chronyd:
             self._news.clear()
             await self._poll()
             self._burst = 0 if self._answering and not self._news.is_set() else max(self._burst - 1, 0)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_IN_A_BURST if self._burst else _POLL):
-                    await self._news.wait()
+            await wait_at_most(_IN_A_BURST if self._burst else _POLL, self._news)
 
     async def chronyc(self, words: list[str]) -> str:
         output = []

@@ -1,7 +1,6 @@
 """The concentrator's own time: its NTP servers, whether it is valid, and the events about that."""
 
 import asyncio
-import contextlib
 import logging
 import math
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from dcu.host.override import Override
 from dcu.host.system import Helper, Refused, ask
 from dcu.store import values
 from dcu.store.database import Database
+from dcu.tasks import wait_at_most
 
 log = logging.getLogger(__name__)
 
@@ -117,9 +117,7 @@ class Timekeeper:
                     await self._look()
                 self._report()
             interval = _INTERVAL if self._helper else _WITHOUT_HELPER
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_WHILE_WAITING if self._loop.time() < self._waits_until else interval):
-                    await self._news.wait()
+            await wait_at_most(_WHILE_WAITING if self._loop.time() < self._waits_until else interval, self._news)
 
     def _wait_for_it(self) -> None:
         self._waits_until = self._loop.time() + _TO_SYNCHRONISE

@@ -23,7 +23,7 @@ from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role
 from dcu.store.database import Database
-from dcu.tasks import Tasks
+from dcu.tasks import Tasks, wait_at_most
 
 PURSUED_FOR = 31 * 86400
 """From the order, or from its activation time if that is later."""
@@ -155,9 +155,7 @@ class CalendarBroadcast:
             if order.progress != before:
                 order.save_progress(self._database)
             if any(self._is_open(order, meter) for meter in open_ones):
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._next_look(order, pause)):
-                        await self._news.wait()
+                await wait_at_most(self._next_look(order, pause), self._news)
                 pause = _FIRST_PAUSE if order.progress != before else min(2 * pause, _LONGEST_PAUSE)
         if had_work:
             order.save_progress(self._database)

@@ -5,7 +5,6 @@ it has finished. What counts is what each node then says itself, so a lost indic
 """
 
 import asyncio
-import contextlib
 import itertools
 import logging
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from typing import Protocol
 
 from dcu.line.upgrade_job import Job, Outcome, Target, Verdict
 from dcu.meters.power_line import PowerLineLinks
+from dcu.tasks import wait_at_most
 from plc.modem import NotSent
 from plc.prime.upgrade import Refused, Upgrader
 from plc.prime.upgrade_reports import Report
@@ -248,9 +248,7 @@ class Runner:
             await self._ends_within(_ABORT_TIME + _TICK * len(self._job.in_round))
 
     async def _ends_within(self, seconds: float) -> bool:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self._upgrader.ended.wait()
+        await wait_at_most(seconds, self._upgrader.ended)
         return self._upgrader.ended.is_set()
 
     def _end_round(self, *, excused: bool) -> None:

@@ -14,7 +14,7 @@ from dcu.config.values import Endpoint
 from dcu.meters.gate import Gate
 from dcu.meters.link import Link, LinkWatcher, Medium
 from dcu.network import describe, keep_alive
-from dcu.tasks import Tasks
+from dcu.tasks import Tasks, wait_at_most, wait_until
 from plc.serial_port import Port, PortError, open_port
 
 log = logging.getLogger(__name__)
@@ -98,9 +98,7 @@ class Bus:
         """Empty if nothing has come by then."""
         if not self._unread and deadline > asyncio.get_running_loop().time():
             self._arrived.clear()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(deadline):
-                    await self._arrived.wait()
+            await wait_until(deadline, self._arrived)
         received = bytes(self._unread)
         self.discard()
         return received
@@ -150,9 +148,7 @@ class BusLink(Link):
         """Looks after an idle meter for as long as the link lasts."""
 
     async def _lasts(self, seconds: float) -> bool:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self._lost.wait()
+        await wait_at_most(seconds, self._lost)
         return not self._lost.is_set()
 
 

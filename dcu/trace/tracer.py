@@ -1,7 +1,6 @@
 """Keeps the latest traffic, masked, for as long as somebody keeps asking for it, and logs it on request."""
 
 import asyncio
-import contextlib
 import hashlib
 import logging
 import math
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 from dcu.clock import Clock
 from dcu.dlms.wrapper import DEFAULT_PORT
+from dcu.tasks import wait_at_most
 from dcu.trace.capture import Capture
 from dcu.trace.describing import describe
 from dcu.trace.masking import Masker
@@ -111,8 +111,7 @@ class Tracer:
         self._wanted_until = self._loop.time() + _LINGER
         if number == self._number:
             self._news.clear()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._news.wait(), _WAIT)
+            await wait_at_most(_WAIT, self._news)
         return self._number, [record for record in self._records if number is not None and record.number > number]
 
 

@@ -1,7 +1,6 @@
 """One update as the floor sees it."""
 
 import asyncio
-import contextlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -14,6 +13,7 @@ from dcu.firmware.meters.record import UpdateRecord
 from dcu.meters.broadcast import Seal
 from dcu.meters.meter import Meter
 from dcu.security.credentials import Role
+from dcu.tasks import wait_at_most
 
 ALL_SENT = 99
 """In percent. 100 is for an update that has succeeded."""
@@ -101,7 +101,5 @@ class Seat:
             self.save()
 
     async def wait_for_news(self, seconds: float | None) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self.news.wait()
+        await wait_at_most(seconds, self.news)
         self.news.clear()

@@ -12,6 +12,7 @@ from dcu.profiles.balance import Balance
 from dcu.profiles.ledger import Ledger
 from dcu.profiles.ranges import RangeReads
 from dcu.store.database import StoreError
+from dcu.tasks import wait_until
 from webui.pages.meters.diagnosis import Days, Finding, Trouble, examine
 from webui.parts import Parts
 from webui.routing import Data, NotFound, Request
@@ -95,9 +96,7 @@ class Watch:
             if self._loop.time() >= round_at + pause:
                 await self._examine_all(self._turns)
                 round_at = self._loop.time()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(round_at + pause + 0.001):
-                    await self._news.wait()
+            await wait_until(round_at + pause + 0.001, self._news)
 
     async def _examine_all(self, meters: Iterable[Meter]) -> None:
         for count, meter in enumerate(list(meters), 1):
