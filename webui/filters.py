@@ -7,10 +7,11 @@ from typing import Any
 from urllib.parse import quote
 
 from dcu.clock import Clock
+from dcu.config.values import DAY
 
 NOTHING = "\u2013"
 
-_SPANS = (86400, "d"), (3600, "h"), (60, "min"), (1, "s")
+_SPANS = (DAY, "d"), (3600, "h"), (60, "min"), (1, "s")
 
 
 def number(value: float, digits: int = 0) -> str:

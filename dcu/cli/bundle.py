@@ -17,6 +17,7 @@ from dcu.cli import bundle_install
 from dcu.cli.common import CommandError, Commands, Exit, checked, print_table
 from dcu.config import settings, update
 from dcu.config.host import Mode
+from dcu.config.values import MEGABYTE
 from dcu.files import read_at_most, write_whole
 from dcu.host.update import bundle, signing
 from dcu.host.update.bundle import Manifest
@@ -24,7 +25,7 @@ from dcu.lab.bundles import samples
 
 PASSPHRASE = "DCU_BUNDLE_PASSPHRASE"
 
-_LARGEST = update.MOST_MEGABYTES * update.MEGABYTE
+_LARGEST = update.MOST_MEGABYTES * MEGABYTE
 
 
 def register(commands: Commands) -> None:

@@ -1,6 +1,5 @@
 """The demo's side of standard DLMS: its port, where it delivers to, and its keys."""
 
-import ipaddress
 import secrets
 from pathlib import Path
 
@@ -24,11 +23,7 @@ _CLIENTS = {Role.MANAGEMENT: "management, client 1", Role.READING: "reader, clie
 def receiver(text: str) -> Endpoint:
     """Raises ValueError."""
     endpoint = delivery.destination(text)
-    try:
-        is_loopback = ipaddress.ip_address(endpoint.host).is_loopback
-    except ValueError:
-        is_loopback = endpoint.host == "localhost"
-    if not is_loopback:
+    if not endpoint.is_loopback:
         raise ValueError(f"the demo stays on this machine; write {HOST}:{endpoint.port}")
     return endpoint
 

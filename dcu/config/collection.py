@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from dcu.config.toml import ConfigError, Table, suggest
-from dcu.config.values import DAY, duration
+from dcu.config.values import DAY, MEGABYTE, duration
 from dcu.dlms.obis import Obis
 
 MAX_TASKS = 64
 
 _SHORTEST_INTERVAL = 60
-_MEGABYTE = 1024 * 1024
 
 
 class Kind(StrEnum):
@@ -87,7 +86,7 @@ def collection(top: Table, zone: tzinfo) -> CollectionSettings:
         tuple((defaults | own).values()),
         section.flag("priorities", True),
         {kind: retention.value(kind, _age, "63d" if kind is Kind.LOAD else "13mo") for kind in Kind},
-        retention.number("max_megabytes", 1024, 1, 1_000_000) * _MEGABYTE,
+        retention.number("max_megabytes", 1024, 1, 1_000_000) * MEGABYTE,
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dcu.config.toml import Table
+from dcu.config.values import MEGABYTE
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,4 +16,4 @@ class FirmwareSettings:
 
 def firmware(table: Table, place: Callable[[str], Path]) -> FirmwareSettings:
     table.only("ca", "max_megabytes")
-    return FirmwareSettings(table.optional("ca", place), table.number("max_megabytes", 8, 1, 16) * 1024 * 1024)
+    return FirmwareSettings(table.optional("ca", place), table.number("max_megabytes", 8, 1, 16) * MEGABYTE)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from dcu.config import values
 from dcu.config.toml import Table
+from dcu.config.values import MEGABYTE as MEGABYTE
 
 DEFAULT_MODEL = "generic"
-MEGABYTE = 1024 * 1024
 MOST_MEGABYTES = 1024
 
 

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 DAY = 86400
+MEGABYTE = 1024 * 1024
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": DAY, "mo": 61 * DAY // 2}
 _ENDPOINT = re.compile(
@@ -30,6 +31,13 @@ class Endpoint(NamedTuple):
         if port > 65535:
             raise ValueError(f"the port must be at most 65535, not {port}")
         return cls(match[1] or match[2].lower(), port)
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -1,6 +1,5 @@
 """The [web] section."""
 
-import ipaddress
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -38,17 +37,10 @@ def web(table: Table, place: Callable[[str], Path], state_dir: Path) -> WebSetti
         table.require("certificate", '"tls/web.pem"')
         table.require("key", '"tls/web.key"')
     if plain_http := table.flag("plain_http", False):
-        if not _is_loopback(listen.host):
+        if not listen.is_loopback:
             raise table.error("plain_http", "passwords would cross the network in the clear; listen on 127.0.0.1")
         if certificate:
             raise table.error("plain_http", "a certificate is given too; keep one of the two")
     allow = table.values("allow", values.network, ["0.0.0.0/0", "::/0"])
     files = (certificate, key) if certificate and key else None
     return WebSettings(listen, allow, plain_http, files, state_dir / OWN_CERTIFICATE)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

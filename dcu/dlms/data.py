@@ -46,6 +46,9 @@ NUMBERS = INTEGERS | {Type.F32, Type.F64}
 ARRAYS = frozenset({Type.ARRAY, Type.COMPACT_ARRAY})
 CONTAINERS = ARRAYS | {Type.STRUCTURE}
 
+U32_MAX = 2**32 - 1
+U64_MAX = 2**64 - 1
+
 
 class TypeMismatch(ValueError):
     """A value is well encoded, but not what its place calls for."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dcu.dlms import axdr
-from dcu.dlms.data import Data, TypeMismatch, array, i8, octets, structure, u16, u32
+from dcu.dlms.data import U32_MAX, Data, TypeMismatch, array, i8, octets, structure, u16, u32
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Selection
 
@@ -75,5 +75,5 @@ def parse(selection: Selection) -> ByRange | ByEntry:
         key, start, end, columns = fields
         return ByRange(start, end, tuple(map(Column.from_data, columns.as_array())), Column.from_data(key))
     if selection.selector == _BY_ENTRY:
-        return ByEntry(*(field.as_int(0, 0xFFFFFFFF) for field in fields))
+        return ByEntry(*(field.as_int(0, U32_MAX) for field in fields))
     raise TypeMismatch(f"a profile has no selector {selection.selector}")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dcu.config.toml import ConfigError
+from dcu.config.values import MEGABYTE
 from dcu.doctor.findings import RESTART, Finding, Level, Patient, ok, problem, quoted, warning
 from dcu.meters.families import Families
 from dcu.profiles.retention import RESERVE
@@ -15,7 +16,6 @@ from dcu.recovery.places import CONFIGURATION, DEVICE_KEY, OWN_WEB_CERTIFICATE, 
 from dcu.security.vault import count_secrets
 from dcu.store.database import FILE_NAME, SUSPECT, StoreError, reading
 
-_MEGABYTE = 2**20
 _OTHERS = 0o007
 
 
@@ -81,7 +81,7 @@ def disk(patient: Patient) -> Iterator[Finding]:
     folder = patient.settings.state_dir
     free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
     used = sum(path.stat().st_size for path in folder.glob(f"{FILE_NAME}*"))
-    text = f"{free // _MEGABYTE} MB are free, and the database takes {used / _MEGABYTE:.1f} MB"
+    text = f"{free // MEGABYTE} MB are free, and the database takes {used / MEGABYTE:.1f} MB"
     fix = "make room, or lower retention.max_megabytes"
     if free < RESERVE:
         yield problem(f"{text}: collection is paused", fix)
@@ -107,7 +107,7 @@ def database(patient: Patient) -> Iterator[Finding]:
         (swap.BEFORE_RESTORE, Level.WARNING, "move it away once the restored unit works"),
     ):
         for copy in swap.copies(folder, kind):
-            yield Finding(level, f"a database was set aside in {copy.folder}, {copy.size / _MEGABYTE:.1f} MB", fix)
+            yield Finding(level, f"a database was set aside in {copy.folder}, {copy.size / MEGABYTE:.1f} MB", fix)
 
 
 def _integrity(patient: Patient, path: Path) -> Finding:

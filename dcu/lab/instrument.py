@@ -11,13 +11,14 @@ from collections.abc import Callable
 from datetime import datetime
 from enum import Flag, IntEnum, auto
 
+from dcu.config.values import DAY
 from dcu.dlms.cosem import AccessError
 from dcu.dlms.data import Data
 from dcu.dlms.selection import Column
 from dcu.lab.happenings import Happening
 from dcu.lab.household import SLOT, Load, chance
 from dcu.lab.meter_clock import MeterClock
-from dcu.lab.profile import DAY, Profile
+from dcu.lab.profile import Profile
 from dcu.lab.supply import Limiter, Relay, RelayState
 from dcu.lab.tariffs import TARIFFS, Calendar
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dcu.config.values import DAY
 from dcu.dlms import axdr, selection
 from dcu.dlms.cosem import AccessError, Attribute, ClassId, CosemObject, constant
 from dcu.dlms.data import NULL, Data, Type, TypeMismatch, array, enum, structure, u32
@@ -13,8 +14,6 @@ from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
 from dcu.dlms.services import Code, Selection
 from dcu.dlms.timestamp import DateTime
 from dcu.lab.meter_clock import MeterClock
-
-DAY = 86400
 
 _FIRST_IN_FIRST_OUT = 1
 _PERIODS = (300, 600, 900, 1800, 3600, DAY)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum
 
 from dcu.dlms.cosem import AccessError, Attribute, ClassId, CosemObject, constant
-from dcu.dlms.data import Data, array, boolean, enum, i8, octets, structure, u16, u32
+from dcu.dlms.data import U32_MAX, Data, array, boolean, enum, i8, octets, structure, u16, u32
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code
 from dcu.dlms.timestamp import DateTime
@@ -13,7 +13,6 @@ from dcu.lab.meter_clock import MeterClock
 
 IMPORT_POWER = Obis(1, 0, 1, 7, 0)
 
-_U32_MAX = 2**32 - 1
 _ALWAYS_ON = 0
 _MODES_THAT_RECONNECT = (2, 4)  # in the others the customer must press the button
 
@@ -95,7 +94,7 @@ class Limiter:
     def cosem(self, obis: Obis) -> CosemObject:
         def number(name: str) -> Attribute:
             def write(data: Data) -> None:
-                self._numbers[name] = data.as_int(0, _U32_MAX)
+                self._numbers[name] = data.as_int(0, U32_MAX)
                 self.was_written = True
 
             return Attribute(lambda: u32(self._numbers[name]), write)
@@ -127,6 +126,6 @@ class Limiter:
     def _set_emergency(self, data: Data) -> None:
         profile_id, activation, duration = data.as_fields(3)
         start = self._clock.read(activation)
-        span = range(start, start + duration.as_int(0, _U32_MAX))
+        span = range(start, start + duration.as_int(0, U32_MAX))
         self._emergency, self._emergency_id, self._emergency_span = data, profile_id.as_int(0, 0xFFFF), span
         self.was_written = True

@@ -12,6 +12,7 @@ from typing import Any
 
 from dcu.clock import Clock
 from dcu.config.calendar import Part
+from dcu.config.values import DAY
 from dcu.dlms.services import Code, Request, Service
 from dcu.line.audience import UNREACHED, Audience, NotBroadcast, visit_each
 from dcu.line.calendar_order import Aim, Order, Progress, State
@@ -25,7 +26,7 @@ from dcu.security.credentials import Role
 from dcu.store.database import Database
 from dcu.tasks import Tasks, wait_at_most
 
-PURSUED_FOR = 31 * 86400
+PURSUED_FOR = 31 * DAY
 """From the order, or from its activation time if that is later."""
 
 _COPIES = 2

@@ -12,8 +12,9 @@ from dcu.config.collection import Kind
 from dcu.config.links import WiredSettings
 from dcu.config.settings import Settings
 from dcu.config.toml import ConfigError, Table
-from dcu.config.values import PasswordTemplate
+from dcu.config.values import DAY, PasswordTemplate
 from dcu.dlms.ciphering import Protection
+from dcu.dlms.data import U32_MAX
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DeviationSign
@@ -187,7 +188,7 @@ def _load(name: str, top: Table, default_zone: tzinfo) -> Family:
         (USUAL_CONFORMANCE | offer) & ~avoid,
         assume,
         services.number("max_list_items", 1, 1, MAX_LIST_ITEMS),
-        services.number("idle_timeout", 120, 1, 86400),
+        services.number("idle_timeout", 120, 1, DAY),
         services.flag("release", True),
         objects.optional("firmware_version", Obis.parse),
         objects.optional("image_transfer", Obis.parse),
@@ -274,7 +275,7 @@ def _time_rules(table: Table, default_zone: tzinfo) -> TimeRules:
         _SIGNS[table.choice("deviation", _SIGNS, "standard")],
         correction,
         table.number("max_correction", longest, 1, longest),
-        table.number("correction_interval", 3600, 60, 366 * 86400),
+        table.number("correction_interval", 3600, 60, 366 * DAY),
     )
 
 
@@ -289,5 +290,5 @@ def _profile_rules(table: Table) -> ProfileRules:
         table.number("range_step", 1, 1, 3600),
         table.flag("null_repeats_value", False),
         table.optional("status_column", Obis.parse),
-        table.number("clock_adjusted_mask", 0, 0, 0xFFFFFFFF),
+        table.number("clock_adjusted_mask", 0, 0, U32_MAX),
     )

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
+from dcu.config.values import DAY
 from dcu.dlms.ciphering import LAST_COUNTER, check_value
 from dcu.dlms.cosem import DEVICE_NAME, ClassId
 from dcu.dlms.data import Data, TypeMismatch
@@ -15,7 +16,7 @@ from dcu.meters.channel import Silence
 from dcu.meters.guard import Cipher, Guard
 
 _STRIKES, _STRIKES_IF_PROVEN = 3, 5
-_PAUSES = (900.0, 3600.0, 4 * 3600.0, 86400.0)
+_PAUSES = (900.0, 3600.0, 4 * 3600.0, DAY)
 _INQUIRIES_BEFORE_SKIPPING = 2
 
 

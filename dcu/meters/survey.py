@@ -7,7 +7,7 @@ from dcu.dlms import axdr
 from dcu.dlms.client import OutOfStep
 from dcu.dlms.cosem import ClassId
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import INTEGERS, Data, TypeMismatch
+from dcu.dlms.data import INTEGERS, U32_MAX, Data, TypeMismatch
 from dcu.dlms.errors import Refusal
 from dcu.dlms.greeting import Rejected
 from dcu.dlms.services import Item, Response, code_name
@@ -74,7 +74,7 @@ async def survey(meter: Meter, clock: Clock) -> None:
             record.firmware = version_text(version)
     with contextlib.suppress(TypeMismatch):
         if block_size in found:
-            record.image_block_size = found[block_size].as_int(0, 0xFFFFFFFF)
+            record.image_block_size = found[block_size].as_int(0, U32_MAX)
     if reading:
         record.clock_offset = reading.whole_offset
     record.surveyed = True

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 
 from dcu.dlms.ciphering import KEY_SIZE, LAST_COUNTER, KeyId
 from dcu.dlms.cosem import AccessError, Attribute, ClassId, CosemObject
-from dcu.dlms.data import Data, TypeMismatch, boolean, enum, octets, structure, u8, u32
+from dcu.dlms.data import U32_MAX, Data, TypeMismatch, boolean, enum, octets, structure, u8, u32
 from dcu.dlms.security import Flaw
 from dcu.dlms.services import Code
 from dcu.meters.meter import Meter
 from dcu.meters.on_demand import write_secrets
 from dcu.meters.rotation import CannotRotate, Rotator
 from dcu.objects import numbers
-from dcu.objects.common import U32_MAX, require_stored
+from dcu.objects.common import require_stored
 from dcu.objects.numbers import AssociationFlag, OwnClass
 from dcu.security.credentials import MECHANISMS, POLICIES, ROTATABLE, Role, Secret
 from dcu.security.keyring import Change, Keyring, describe

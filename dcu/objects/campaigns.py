@@ -1,7 +1,7 @@
 """Firmware for the meters: each meter's class 40101, the control object 40054, and emergencies, 40055."""
 
 from dcu.dlms.cosem import AccessError, Attribute, CosemObject
-from dcu.dlms.data import NULL, Data, Type, TypeMismatch, array, octets, structure, u8, u32
+from dcu.dlms.data import NULL, U32_MAX, Data, Type, TypeMismatch, array, octets, structure, u8, u32
 from dcu.dlms.services import Code
 from dcu.dlms.timestamp import DateTime
 from dcu.events.setting import Setting
@@ -14,7 +14,7 @@ from dcu.line.emergency import LONGEST_INTERVAL, MOST_REPEATS, Emergency, Profil
 from dcu.meters.meter import Meter
 from dcu.meters.survey import version_text
 from dcu.objects import numbers
-from dcu.objects.common import U32_MAX, require_stored
+from dcu.objects.common import require_stored
 from dcu.objects.firmware import firmware_object, text_of, url_of
 from dcu.objects.numbers import OwnClass
 

@@ -2,12 +2,10 @@
 
 from dcu.dlms import axdr
 from dcu.dlms.cosem import AccessError
+from dcu.dlms.data import U32_MAX as U32_MAX
 from dcu.dlms.data import Data, TypeMismatch, octets
 from dcu.dlms.services import Code, Selection
 from dcu.dlms.timestamp import DateTime
-
-U64_MAX = 2**64 - 1
-U32_MAX = 2**32 - 1
 
 
 def date_time(unix: float) -> Data:

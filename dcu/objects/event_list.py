@@ -6,13 +6,13 @@ from itertools import islice
 from dcu.dlms import axdr
 from dcu.dlms.cosem import Attribute, CosemObject, constant
 from dcu.dlms.cursor import DecodeError
-from dcu.dlms.data import Data, Type, TypeMismatch, i8, octets, structure, u8, u32, u64
+from dcu.dlms.data import U32_MAX, U64_MAX, Data, Type, TypeMismatch, i8, octets, structure, u8, u32, u64
 from dcu.dlms.notifications import EventNotification
 from dcu.dlms.services import MAX_MESSAGE, Item, Selection
 from dcu.events.log import EventLog, Fate, Mask
 from dcu.events.reasons import CAPACITY, Reason
 from dcu.objects import numbers
-from dcu.objects.common import U32_MAX, U64_MAX, parameters, require_stored
+from dcu.objects.common import parameters, require_stored
 from dcu.objects.numbers import CONCENTRATOR, OwnClass
 from dcu.store.events import EventRecord, Filter
 

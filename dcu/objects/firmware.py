@@ -4,13 +4,12 @@ from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from dcu.dlms.cosem import AccessError, Attribute, CosemObject
-from dcu.dlms.data import Data, TypeMismatch, i32, octets, u8, u32
+from dcu.dlms.data import U32_MAX, Data, TypeMismatch, i32, octets, u8, u32
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.status import Busy, Standing
 from dcu.meters.survey import version_text
-from dcu.objects.common import U32_MAX
 from dcu.objects.numbers import OwnClass
 
 

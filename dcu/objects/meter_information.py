@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 from dcu.dlms import axdr
 from dcu.dlms.cosem import AccessError, CosemObject, Outcome, constant
-from dcu.dlms.data import Data, i32, octets, structure, u32
+from dcu.dlms.data import U32_MAX, Data, i32, octets, structure, u32
 from dcu.dlms.services import Code
 from dcu.events.log import EventLog
 from dcu.meters.fleet import Fleet
@@ -13,7 +13,7 @@ from dcu.meters.link import Link
 from dcu.meters.meter import Meter
 from dcu.objects import numbers
 from dcu.objects.cached_profiles import CachedProfiles
-from dcu.objects.common import U32_MAX, require_stored
+from dcu.objects.common import require_stored
 from dcu.objects.numbers import OwnClass
 from plc.modem import NotSent
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from dcu.dlms import axdr
 from dcu.dlms.cosem import Attribute, CosemObject, constant
-from dcu.dlms.data import Data, Type, boolean, i32, octets, structure, u8, u32, u64
+from dcu.dlms.data import U32_MAX, U64_MAX, Data, Type, boolean, i32, octets, structure, u8, u32, u64
 from dcu.dlms.obis import Obis
 from dcu.dlms.services import Selection
 from dcu.firmware.status import Status
@@ -15,7 +15,7 @@ from dcu.meters.registry import Registry
 from dcu.objects import numbers
 from dcu.objects.associations import error_flags
 from dcu.objects.cached_profiles import CachedProfiles
-from dcu.objects.common import U32_MAX, U64_MAX, date_time, parameters
+from dcu.objects.common import date_time, parameters
 from dcu.objects.numbers import Field, OwnClass
 
 _ALL_FIELDS = (1 << len(Field)) - 1

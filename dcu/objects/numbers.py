@@ -2,6 +2,7 @@
 
 from enum import IntEnum, IntFlag
 
+from dcu.config.values import DAY
 from dcu.dlms.obis import Obis
 
 
@@ -79,7 +80,7 @@ SESSION_CLIENT = _own(63, 0, 0)
 SESSION_TIMEOUT = _own(63, 0, 1)  # provisional
 SESSION_ROW_LIMIT = _own(63, 0, 2)  # provisional
 
-LONGEST_TIMEOUT = 7 * 86400
+LONGEST_TIMEOUT = 7 * DAY
 
 ROLES = {1: "management", 2: "reading", 3: "firmware", 16: "public"}
 """A session's client address names a role, which each meter family maps to an address of its own."""

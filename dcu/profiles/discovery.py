@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from dcu.dlms import axdr, units
 from dcu.dlms.cosem import ClassId
-from dcu.dlms.data import Data, TypeMismatch
+from dcu.dlms.data import U32_MAX, Data, TypeMismatch
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import Column
 from dcu.dlms.services import Code, Item, Result, code_name
@@ -60,7 +60,7 @@ async def read_layout(read: Read, obis: Obis, known: Layout | None, scaler_profi
         raise NoSuchProfile(code_name(captured.code), captured.code)
     try:
         columns = tuple(map(Column.from_data, value_of(captured).as_array()))
-        seconds = 0 if period.code in LASTING else value_of(period).as_int(0, 0xFFFFFFFF)
+        seconds = 0 if period.code in LASTING else value_of(period).as_int(0, U32_MAX)
     except TypeMismatch as error:
         raise ProfileError(f"its layout is unreadable: {error}") from None
     if len(columns) > MAX_COLUMNS:

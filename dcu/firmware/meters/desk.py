@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dcu.control import Declined
-from dcu.dlms.data import printable
+from dcu.dlms.data import U32_MAX, printable
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.meters.campaigns import Campaigns, source_of
 from dcu.firmware.meters.record import Order
@@ -21,7 +21,6 @@ from dcu.meters.registry import Registry
 
 _LONGEST_FILE_NAME = 128
 _ABORTS_AT_ONCE = 32
-_U32_MAX = 2**32 - 1
 
 
 @contextlib.contextmanager
@@ -111,8 +110,8 @@ class Desk:
         _require_stored(await self._campaigns.set_paused(paused, who))
 
     async def set_threshold(self, threshold: int, who: str) -> None:
-        if not 0 <= threshold <= _U32_MAX:
-            raise Declined(f"the threshold is from 0 to {_U32_MAX}")
+        if not 0 <= threshold <= U32_MAX:
+            raise Declined(f"the threshold is from 0 to {U32_MAX}")
         _require_stored(await self._campaigns.set_threshold(threshold, who))
 
     async def add_rule(self, rule: Rule, who: str) -> None:
@@ -121,8 +120,8 @@ class Desk:
             raise Declined("a rule needs a whole name, with ? for each character that may differ: SAG203???????")
         if max(map(len, (rule.names, rule.version, rule.new_version))) > LONGEST_TEXT:
             raise Declined(f"a name or version has at most {LONGEST_TEXT} characters")
-        if not 0 <= rule.priority <= _U32_MAX:
-            raise Declined(f"the priority is from 0 to {_U32_MAX}")
+        if not 0 <= rule.priority <= U32_MAX:
+            raise Declined(f"the priority is from 0 to {U32_MAX}")
         async with self._editing:
             others = [other for other in self._campaigns.rules.value if other.key != rule.key]
             if len(others) >= MOST_RULES:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcu.config.firmware import FirmwareSettings
+from dcu.config.values import DAY
 from dcu.files import write_whole
 from dcu.firmware.download import download, shown
 from dcu.firmware.status import Status, UpdateFailed
@@ -20,7 +21,7 @@ MOST_IMAGES = 8
 
 _DOWNLOADS_AT_ONCE = 2
 _RETRY_DELAYS = (30.0, 300.0)
-_FRESH_FOR = 86400.0
+_FRESH_FOR = DAY
 _ONE_CAMPAIGN_WITHIN = 600.0
 
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 
+from dcu.config.values import DAY
 from dcu.dlms.data import printable
 from dcu.dlms.image_transfer import ImageState
 from dcu.dlms.services import Code, code_name
@@ -19,7 +20,7 @@ from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible
 _MOST_STRIKES = 8
 _MOST_RESTARTS = 3
 _STALLS_TO_BE_SILENT, _MOST_STALLS, _LONGEST_STALL = 3, 32, 3600.0
-_BACK_AFTER_ACTIVATION = 86400.0
+_BACK_AFTER_ACTIVATION = DAY
 _AFTER_STRIKE = 5.0
 _AFTER_REFUSAL, _MOST_REFUSALS = 300.0, 288
 _LOOK_AGAIN = 600.0

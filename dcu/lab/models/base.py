@@ -6,6 +6,7 @@ from datetime import tzinfo
 from functools import partial
 from typing import ClassVar
 
+from dcu.config.values import DAY
 from dcu.dlms.ciphering import Protection
 from dcu.dlms.cosem import (
     CLOCK_TIME,
@@ -27,7 +28,7 @@ from dcu.dlms.units import ScalerUnit
 from dcu.lab.flash import Flash, FlashTraits
 from dcu.lab.happenings import Happening
 from dcu.lab.instrument import Instrument, Quantity, RowStatus
-from dcu.lab.profile import DAY, Habits, Profile
+from dcu.lab.profile import Habits, Profile
 from dcu.lab.pushes import Alarm
 from dcu.lab.security import Security
 from dcu.lab.supply import IMPORT_POWER, Limiter

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from dcu.config.values import DAY
 from dcu.dlms import axdr
 from dcu.dlms.ciphering import Protection
 from dcu.dlms.cosem import Attribute, ClassId, CosemObject, Outcome
@@ -17,7 +18,6 @@ from dcu.dlms.services import Item, Service
 from dcu.lab.flash import FlashTraits
 from dcu.lab.happenings import Happening
 from dcu.lab.models.base import PUBLIC, Model, registers
-from dcu.lab.profile import DAY
 from dcu.lab.pushes import Alarm
 from dcu.lab.security import Security
 

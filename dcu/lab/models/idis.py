@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from zoneinfo import ZoneInfo
 
+from dcu.config.values import DAY
 from dcu.dlms import axdr
 from dcu.dlms.ciphering import Under
 from dcu.dlms.cosem import AccessError, ClassId, CosemObject
@@ -19,7 +20,7 @@ from dcu.dlms.units import ScalerUnit
 from dcu.lab.flash import FlashTraits
 from dcu.lab.instrument import Instrument, Quantity
 from dcu.lab.models.base import PRE_ESTABLISHED, PUBLIC, Model, register, registers
-from dcu.lab.profile import DAY, Habits
+from dcu.lab.profile import Habits
 from dcu.lab.pushes import Alarm
 from dcu.lab.security import Security
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import ClassVar
 from zoneinfo import ZoneInfo
 
+from dcu.config.values import DAY
 from dcu.dlms import axdr
 from dcu.dlms.cosem import (
     CLOCK_TIME,
@@ -27,7 +28,7 @@ from dcu.lab.flash import FlashTraits
 from dcu.lab.happenings import Happening
 from dcu.lab.instrument import Quantity, RowStatus
 from dcu.lab.models.base import PUBLIC, Model, data, register, registers
-from dcu.lab.profile import DAY, Habits, Profile
+from dcu.lab.profile import Habits, Profile
 from dcu.lab.pushes import Alarm
 from dcu.lab.security import Security
 

@@ -2,13 +2,11 @@
 
 import hashlib
 
-from dcu.dlms.data import printable
+from dcu.dlms.data import U32_MAX, printable
 from dcu.firmware.download import shown
 from dcu.firmware.meters.schedule import Rule
 from webui.pages.firmware.shared import desk, url_in
 from webui.routing import Conflict, Data, Done, Request, Role, action, view
-
-_U32_MAX = 2**32 - 1
 
 
 def _by_id(request: Request) -> dict[str, Rule]:
@@ -45,7 +43,7 @@ async def add(request: Request) -> Done:
     `names` is a whole name with ? for any one character. Of the rules that fit a meter, the highest priority wins.
     """
     names, version, new_version = (request.text(key, "").encode() for key in ("names", "version", "new_version"))
-    rule = Rule(request.number("priority", 0, _U32_MAX, 100), names, version, url_in(request), new_version)
+    rule = Rule(request.number("priority", 0, U32_MAX, 100), names, version, url_in(request), new_version)
     await desk(request.parts).add_rule(rule, request.who)
     return Done("The rule is added.")
 
@@ -62,5 +60,5 @@ async def remove(request: Request) -> Done:
 @action("/firmware/threshold", Role.ADMINISTRATOR)
 async def set_threshold(request: Request) -> Done:
     """Sets the `threshold` for broadcasts."""
-    await desk(request.parts).set_threshold(request.number("threshold", 0, _U32_MAX), request.who)
+    await desk(request.parts).set_threshold(request.number("threshold", 0, U32_MAX), request.who)
     return Done("The threshold is set.")
