@@ -33,6 +33,18 @@ class Declined(Exception):
     """Raised by a handler, and again with the same words by `call`."""
 
 
+class UnknownOrder(Declined):
+    def __init__(self) -> None:
+        super().__init__("the daemon is of another version; restart it")
+
+
+def caller(writer: asyncio.StreamWriter) -> int:
+    """The user id at the other end. Raises OSError."""
+    credentials = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    _, user, _ = _CREDENTIALS.unpack(credentials)
+    return int(user)
+
+
 @contextlib.contextmanager
 def _short(path: Path) -> Iterator[str]:
     """A socket's path may have 107 bytes, and its folder's may be longer."""
@@ -61,9 +73,7 @@ async def serving(path: Path, handle: Callable[[Any, int], Awaitable[object]]) -
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError, ValueError, TypeError):
-            connection = writer.get_extra_info("socket")
-            _, user, _ = _CREDENTIALS.unpack(connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-            if user in (0, os.geteuid()):
+            if (user := caller(writer)) in (0, os.geteuid()):
                 try:
                     reply = {"result": await handle(await _request(reader), user)}
                 except Declined as error:
@@ -100,3 +110,7 @@ async def call(path: Path, *request: object) -> Any:
     if "declined" in reply:
         raise Declined(reply["declined"])
     return reply["result"]
+
+
+async def call_daemon(state_dir: Path, *request: object) -> Any:
+    return await call(state_dir / DAEMON_SOCKET, *request)

@@ -92,7 +92,7 @@ async def _backup(options: argparse.Namespace) -> None:
         raise CommandError(str(error)) from None
     target = "standard output" if is_piped else str(options.file.absolute())
     with contextlib.suppress(control.NotRunning, control.Unanswered, control.Declined):
-        await control.call(config.state_dir / control.DAEMON_SOCKET, "backed up", target)
+        await control.call_daemon(config.state_dir, "backed up", target)
     lines = [f"backed up to {target}: {_summary(contents)}", *(f"  with {name}" for name in contents.files)]
     print("\n".join(lines), file=sys.stderr if is_piped else sys.stdout)
     for warning in contents.warnings:

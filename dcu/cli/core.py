@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dcu.clock import Clock
 from dcu.config.settings import Settings
-from dcu.control import Declined
+from dcu.control import Declined, UnknownOrder
 from dcu.events.log import EventLog
 from dcu.meters.families import Families
 from dcu.meters.key_desk import KeyDesk
@@ -66,7 +66,7 @@ class Core(NamedTuple):
                     return latest, list(map(self._shown, records))
         except key_list.KeyListError as error:
             raise Declined(str(error)) from None
-        raise Declined("the daemon is of another version; restart it")
+        raise UnknownOrder
 
     def _shown(self, record: Record) -> dict[str, Any]:
         meter = self.registry.last_at(record.location)

@@ -29,7 +29,7 @@ def become_owner(state_dir: Path) -> int:
 async def ask(state_dir: Path, *request: object) -> Any:
     """Raises CommandError."""
     try:
-        return await control.call(state_dir / control.DAEMON_SOCKET, *request)
+        return await control.call_daemon(state_dir, *request)
     except control.NotRunning:
         problem = f"no daemon answers in {state_dir}; start it, and run this as root or as its user"
         raise CommandError(problem, Exit.NO_CONNECTION) from None

@@ -64,7 +64,7 @@ async def _order(config: settings.Settings, *request: object) -> Any:
     """Through the daemon, or straight to the database if none runs."""
     try:
         try:
-            return await control.call(config.state_dir / control.DAEMON_SOCKET, "user", *request)
+            return await control.call_daemon(config.state_dir, "user", *request)
         except control.NotRunning:
             who, clock = core.user_name(orders.become_owner(config.state_dir)), Clock()
         async with core.opened(config, clock) as parts:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dcu.control import Declined
+from dcu.control import Declined, UnknownOrder
 from dcu.security.accounts import Accounts, Role
 from webui.sessions import Sessions
 
@@ -35,7 +35,7 @@ async def carry_out(accounts: Accounts, sessions: Sessions, request: list[Any], 
             case ["revoke token", str(user), str(name)]:
                 await accounts.revoke_token(user, name, who)
             case _:
-                raise Declined("the daemon is of another version; restart it")
+                raise UnknownOrder
     except ValueError as error:
         raise Declined(str(error)) from None
     return None

@@ -13,7 +13,7 @@ async def delivery(patient: Patient) -> list[Finding]:
         return []
     try:
         async with asyncio.timeout(_PATIENCE):
-            status = await control.call(patient.settings.state_dir / control.DAEMON_SOCKET, "delivery")
+            status = await control.call_daemon(patient.settings.state_dir, "delivery")
     except (control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
         return [Finding(Level.SKIPPED, "no daemon with this configuration answers")]
     waiting = f"rows waiting: {status['rows_waiting']}, alarms: {status['alarms_waiting']}"

@@ -33,7 +33,7 @@ _TIME_FLAG = "time_not_valid"
 
 async def _status(patient: Patient) -> dict[str, Any]:
     async with asyncio.timeout(_PATIENCE):
-        return dict(await control.call(patient.settings.state_dir / control.DAEMON_SOCKET, "host", "status"))
+        return dict(await control.call_daemon(patient.settings.state_dir, "host", "status"))
 
 
 async def daemon(patient: Patient) -> list[Finding]:

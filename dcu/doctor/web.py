@@ -21,7 +21,7 @@ async def _listener(patient: Patient) -> list[Finding]:
     settings, status = patient.settings, None
     with contextlib.suppress(control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
         async with asyncio.timeout(_PATIENCE):
-            status = await control.call(settings.state_dir / control.DAEMON_SOCKET, "web status")
+            status = await control.call_daemon(settings.state_dir, "web status")
     if not (status and settings.web):
         return []
     if not status["on"]:

@@ -5,7 +5,6 @@ import contextlib
 import json
 import logging
 import socket
-import struct
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -42,8 +41,7 @@ async def serve(listener: socket.socket, verbs: Helper, is_allowed: Callable[[in
 
     async def attend(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError):
-            credentials = writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-            _, user, _ = struct.unpack("iII", credentials)
+            user = control.caller(writer)
             try:
                 request = await _request(reader)
                 if not is_allowed(user):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dcu.config.calendar import Calendar, Part
-from dcu.control import Declined
+from dcu.control import Declined, UnknownOrder
 from dcu.dlms import axdr
 from dcu.line.broadcasts import Broadcasts, NotBroadcast
 from dcu.meters.meter import Meter
@@ -31,7 +31,7 @@ class Desk:
                 case ["status"]:
                     pass
                 case _:
-                    raise Declined("the daemon is of another version; restart it")
+                    raise UnknownOrder
         except NotBroadcast as error:
             raise Declined(str(error)) from None
         return {"time": self._time(), "calendar": self._calendar()}

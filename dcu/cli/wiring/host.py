@@ -8,7 +8,7 @@ from dcu.cli.wiring.assembly import Assembly
 from dcu.clock import Clock
 from dcu.config.host import COVERS, PORTS, POWER_FAIL, Mode
 from dcu.config.settings import Settings
-from dcu.control import Declined
+from dcu.control import Declined, UnknownOrder
 from dcu.host.helper import Verbs
 from dcu.host.helper_socket import HelperClient
 from dcu.host.identity import identity
@@ -110,7 +110,7 @@ async def _carry_out(assembly: Assembly, host: Host, request: list[Any], who: st
             case ["synchronise"]:
                 await host.time.synchronise(who)
             case _:
-                raise Declined("the daemon is of another version; restart it")
+                raise UnknownOrder
     except (ValueError, Refused) as error:
         raise Declined(str(error)) from None
     return None

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from dcu.cli.wiring.assembly import Assembly
-from dcu.control import Declined
+from dcu.control import Declined, UnknownOrder
 from dcu.dlms.data import printable
 from dcu.line.modem_upgrades import ModemUpgrades, UnknownMeter
 from dcu.line.upgrade_job import NotAccepted, Order
@@ -57,4 +57,4 @@ async def _carry_out(upgrades: ModemUpgrades, request: list[Any], who: str) -> o
         return {"unknown": str(error)}
     except NotAccepted as error:
         raise Declined(str(error)) from None
-    raise Declined("the daemon is of another version; restart it")
+    raise UnknownOrder

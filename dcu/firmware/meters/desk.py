@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dcu.control import Declined
+from dcu.control import Declined, UnknownOrder
 from dcu.dlms.data import U32_MAX, printable
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.meters.campaigns import Campaigns, source_of
@@ -60,7 +60,7 @@ class Desk:
             case ["status", list(names)]:
                 updates = [self.status(meter) for meter in self.named(names)]
                 return {"paused": self._campaigns.paused.value, "updates": [one for one in updates if one["id"]]}
-        raise Declined("the daemon is of another version; restart it")
+        raise UnknownOrder
 
     def named(self, patterns: Sequence[str]) -> list[Meter]:
         """By device id, or by name with * and ?. All, if there are no patterns."""
