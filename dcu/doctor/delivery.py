@@ -1,20 +1,14 @@
 """Whether the head-end takes what the daemon delivers."""
 
-import asyncio
-
-from dcu import control
-from dcu.doctor.findings import Finding, Level, Patient, ok, problem
-
-_PATIENCE = 15.0
+from dcu.doctor.findings import NO_ANSWER, Finding, Level, Patient, ok, problem
 
 
 async def delivery(patient: Patient) -> list[Finding]:
     if not patient.settings.delivery:
         return []
     try:
-        async with asyncio.timeout(_PATIENCE):
-            status = await control.call_daemon(patient.settings.state_dir, "delivery")
-    except (control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
+        status = await patient.ask("delivery")
+    except NO_ANSWER:
         return [Finding(Level.SKIPPED, "no daemon with this configuration answers")]
     waiting = f"rows waiting: {status['rows_waiting']}, alarms: {status['alarms_waiting']}"
     if status["problem"]:

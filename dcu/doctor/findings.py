@@ -1,18 +1,25 @@
 """What a check gives, and what all checks are given."""
 
+import asyncio
+import contextlib
 import os
 import pwd
 import shlex
+from collections.abc import Iterator
 from enum import StrEnum, auto
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dcu import control
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.host.system import System
 from dcu.recovery.owner import Owner
+from dcu.store.database import FILE_NAME, Reader, reading
 
 RESTART, LOG = "systemctl restart dcu-gateway", "journalctl -u dcu-gateway"
+PATIENCE = 15.0
+NO_ANSWER = control.NotRunning, control.Unanswered, control.Declined, TimeoutError
 
 
 class Level(StrEnum):
@@ -63,3 +70,23 @@ class Patient(NamedTuple):
         """Whether the daemon may."""
         with self.owner.acting():
             return os.access(path, mode, effective_ids=True)
+
+    @property
+    def database(self) -> Path:
+        return self.settings.state_dir / FILE_NAME
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the database is without a write-ahead log."""
+        return not self.database.with_name(f"{FILE_NAME}-wal").exists()
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Reader]:
+        """The database, as the daemon's user. Raises StoreError."""
+        with self.owner.acting(), reading(self.database, at_rest=self.is_at_rest) as reader:
+            yield reader
+
+    async def ask(self, *request: object) -> Any:
+        """The daemon. Raises one of NO_ANSWER."""
+        async with asyncio.timeout(PATIENCE):
+            return await control.call_daemon(self.settings.state_dir, *request)

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 from dcu.doctor.findings import Finding, Level, Patient, ok, problem, warning
-from dcu.doctor.storage import is_at_rest
 from dcu.security.credentials import Role, Secret
 from dcu.security.own_keys import NEEDED, place
 from dcu.security.vault import readable_places
-from dcu.store.database import FILE_NAME, StoreError, reading
+from dcu.store.database import StoreError
 
 _FIX = "dcu keys import --own FILE"
 
@@ -16,9 +15,9 @@ def own_keys(patient: Patient) -> Iterator[Finding]:
     settings, stored = patient.settings, set()
     if not (settings.dlms or settings.delivery):
         return
-    if (path := settings.state_dir / FILE_NAME).exists():
+    if patient.database.exists():
         try:
-            with patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
+            with patient.reading() as reader:
                 stored = readable_places(reader, settings.device_key)
         except StoreError:
             yield Finding(Level.SKIPPED, "the secrets cannot be read")

@@ -6,12 +6,11 @@ from typing import Any
 
 from dcu import __version__, control
 from dcu.config.host import Mode
-from dcu.doctor.findings import LOG, RESTART, Finding, Level, Patient, ok, problem, warning
+from dcu.doctor.findings import LOG, NO_ANSWER, PATIENCE, RESTART, Finding, Level, Patient, ok, problem, warning
 from dcu.host.chrony import TimeStatus
 from dcu.host.helper_socket import HelperClient
 from dcu.host.system import Refused
 
-_PATIENCE = 15.0
 _HELPER_SOCKET = "dcu-gateway-helper.socket"
 _UNITS = {
     "dcu-gateway.service": True,
@@ -31,14 +30,9 @@ _FLAGS = {
 _TIME_FLAG = "time_not_valid"
 
 
-async def _status(patient: Patient) -> dict[str, Any]:
-    async with asyncio.timeout(_PATIENCE):
-        return dict(await control.call_daemon(patient.settings.state_dir, "host", "status"))
-
-
 async def daemon(patient: Patient) -> list[Finding]:
     try:
-        status = await _status(patient)
+        status = await patient.ask("host", "status")
     except control.NotRunning:
         (patient.settings.state_dir / control.DAEMON_SOCKET).exists()  # raises if we may not look
         return [problem("the daemon is not running", f"systemctl start dcu-gateway; if it stops again, see {LOG}")]
@@ -57,8 +51,8 @@ async def daemon(patient: Patient) -> list[Finding]:
 async def time(patient: Patient) -> list[Finding]:
     trust = patient.settings.clock.trust
     is_valid = trust == "always" or (trust == "synchronised" and patient.clock.is_synchronised())
-    with contextlib.suppress(control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
-        is_valid = _TIME_FLAG not in (await _status(patient))["troubles"]
+    with contextlib.suppress(*NO_ANSWER):
+        is_valid = _TIME_FLAG not in (await patient.ask("host", "status"))["troubles"]
     if is_valid:
         return [ok("the clock is trusted as it is" if trust == "always" else "the clock is synchronised")]
     fix = "name an NTP server that answers: dcu host ntp SERVER" if trust == "synchronised" else "see clock.trust"
@@ -72,11 +66,11 @@ async def helper(patient: Patient) -> list[Finding]:
 
     async def call(verb: str, *arguments: object) -> Any:
         try:
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(PATIENCE):
                 with patient.owner.acting():
                     return await HelperClient(host.socket).call(verb, *arguments)
         except TimeoutError:
-            raise Refused(f"the root helper gave no answer within {_PATIENCE:.0f} s") from None
+            raise Refused(f"the root helper gave no answer within {PATIENCE:.0f} s") from None
 
     try:
         version = await call("ping")

@@ -14,7 +14,7 @@ from dcu.recovery import swap
 from dcu.recovery.damage import find_damage
 from dcu.recovery.places import CONFIGURATION, DEVICE_KEY, OWN_WEB_CERTIFICATE, UPDATE_KEYS, places
 from dcu.security.vault import count_secrets
-from dcu.store.database import FILE_NAME, SUSPECT, StoreError, reading
+from dcu.store.database import FILE_NAME, SUSPECT, StoreError
 
 _OTHERS = 0o007
 
@@ -94,8 +94,7 @@ def disk(patient: Patient) -> Iterator[Finding]:
 
 
 def database(patient: Patient) -> Iterator[Finding]:
-    folder = patient.settings.state_dir
-    path = folder / FILE_NAME
+    folder, path = patient.settings.state_dir, patient.database
     if os.path.lexists(folder / swap.UNFINISHED):
         yield problem("a restore was cut off", "run dcu restore again")
     if not path.exists():
@@ -113,7 +112,7 @@ def database(patient: Patient) -> Iterator[Finding]:
 def _integrity(patient: Patient, path: Path) -> Finding:
     try:
         with patient.owner.acting():
-            damage = find_damage(path, whole=not patient.quick, at_rest=is_at_rest(path))
+            damage = find_damage(path, whole=not patient.quick, at_rest=patient.is_at_rest)
     except StoreError as error:
         return problem(
             f"{path}: {error}", "check the disk, the file's rights, and that this version is the one that wrote it"
@@ -124,18 +123,14 @@ def _integrity(patient: Patient, path: Path) -> Finding:
     return ok(f"{path} is sound{', but for the profiles, which were not read' if patient.quick else ''}")
 
 
-def is_at_rest(path: Path) -> bool:
-    return not path.with_name(f"{path.name}-wal").exists()
-
-
 def device_key(patient: Patient) -> Iterator[Finding]:
-    key, path = patient.settings.device_key, patient.settings.state_dir / FILE_NAME
+    key = patient.settings.device_key
     fix = "put the right file back and restart, restore a backup, or import the meters' keys again"
-    if not path.exists():
+    if not patient.database.exists():
         yield Finding(Level.SKIPPED, "there are no secrets yet")
         return
     try:
-        with patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
+        with patient.reading() as reader:
             opened, unreadable = count_secrets(reader, key)
     except StoreError as error:
         is_keys_fault = str(key) in str(error)

@@ -10,7 +10,6 @@ from cryptography import x509
 from dcu.config.host import Mode
 from dcu.config.values import DAY
 from dcu.doctor.findings import Finding, Level, Patient, ok, problem, quoted, warning
-from dcu.doctor.storage import is_at_rest
 from dcu.host.system import Refused
 from dcu.host.update import intake, signing
 from dcu.security.certificates import (
@@ -23,7 +22,7 @@ from dcu.security.certificates import (
 )
 from dcu.security.installed import DCSAP_CAS, DCSAP_LISTS, DCSAP_OWN, WEB_OWN, read_installed
 from dcu.security.tls import Trust
-from dcu.store.database import FILE_NAME, StoreError, reading
+from dcu.store.database import StoreError
 
 _WARNING = 30 * DAY
 
@@ -66,8 +65,7 @@ def _installed(patient: Patient) -> dict[str, bytes]:
         files = {DCSAP_OWN: [tls.certificate, tls.key], DCSAP_CAS: [tls.ca], DCSAP_LISTS: [tls.crl] if tls.crl else []}
     if (web := settings.web) and not web.plain_http:
         files[WEB_OWN] = list(web.certificate_and_key or [web.own_certificate] * 2)
-    path = settings.state_dir / FILE_NAME
-    with contextlib.suppress(StoreError), patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
+    with contextlib.suppress(StoreError), patient.reading() as reader:
         return {name: pem for name in files if (pem := read_installed(reader, name, files[name]))}
     return {}
 

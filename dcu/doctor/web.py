@@ -1,15 +1,10 @@
 """The web UI: whether it listens, and whether anybody can log in."""
 
-import asyncio
 import contextlib
 
-from dcu import control
-from dcu.doctor.findings import Finding, Level, Patient, ok, problem, quoted, warning
-from dcu.doctor.storage import is_at_rest
+from dcu.doctor.findings import NO_ANSWER, Finding, Level, Patient, ok, problem, quoted, warning
 from dcu.security.accounts import Book
-from dcu.store.database import FILE_NAME, StoreError, reading
-
-_PATIENCE = 15.0
+from dcu.store.database import StoreError
 
 
 async def web(patient: Patient) -> list[Finding]:
@@ -19,9 +14,8 @@ async def web(patient: Patient) -> list[Finding]:
 async def _listener(patient: Patient) -> list[Finding]:
     """The check of the daemon says why there is no answer."""
     settings, status = patient.settings, None
-    with contextlib.suppress(control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
-        async with asyncio.timeout(_PATIENCE):
-            status = await control.call_daemon(settings.state_dir, "web status")
+    with contextlib.suppress(*NO_ANSWER):
+        status = await patient.ask("web status")
     if not (status and settings.web):
         return []
     if not status["on"]:
@@ -37,10 +31,9 @@ async def _listener(patient: Patient) -> list[Finding]:
 
 
 def _users(patient: Patient) -> Finding:
-    path = patient.settings.state_dir / FILE_NAME
-    if path.exists():
+    if patient.database.exists():
         try:
-            with patient.owner.acting(), reading(path, at_rest=is_at_rest(path)) as reader:
+            with patient.reading() as reader:
                 book = Book.read(reader)
         except StoreError:
             return Finding(Level.SKIPPED, "the users cannot be read")
