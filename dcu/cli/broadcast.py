@@ -2,14 +2,13 @@
 
 import argparse
 import asyncio
-import json
 from collections import Counter
 from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, print_table
+from dcu.cli.common import CommandError, Commands, Ticker, print_json, print_table
 from dcu.config import calendar, settings
 from dcu.config.calendar import WEEKDAYS, Calendar, Part
 from dcu.config.settings import Settings
@@ -17,7 +16,6 @@ from dcu.dlms import axdr
 from dcu.dlms.data import printable
 from dcu.dlms.timestamp import DateTime
 
-_WATCH_INTERVAL = 1.0
 _GOOD = {"right", "written", "scheduled", "active", "withdrawn"}
 _PHASES = {"waiting": "waiting for the line, and for a moment clear of the end of a capture period"}
 
@@ -63,14 +61,13 @@ async def _withdraw(options: argparse.Namespace) -> None:
 
 
 async def _order(config: Settings, watch: bool, subject: str, *request: object) -> None:
-    status, last = (await orders.ask(config.state_dir, "broadcast", *request))[subject], ""
+    status, ticker = (await orders.ask(config.state_dir, "broadcast", *request))[subject], Ticker()
     if not watch:
         print(f"ordered for {len(status['meters'])} meters. Follow it with: dcu broadcast status")
         return
     while status and status["busy"]:
-        if _summary(status) != last:
-            print(last := _summary(status), flush=True)
-        await asyncio.sleep(_WATCH_INTERVAL)
+        ticker.show(_summary(status))
+        await asyncio.sleep(orders.WATCH_INTERVAL)
         status = (await orders.ask_across_restart(config.state_dir, "broadcast", "status"))[subject]
     if not status:
         raise CommandError("the daemon has restarted, and does not resume a broadcast of the time; order it again")
@@ -86,7 +83,7 @@ async def _status(options: argparse.Namespace) -> None:
     config = settings.load(options.config)
     status = await orders.ask(config.state_dir, "broadcast", "status")
     if options.json:
-        print(json.dumps(status, indent=2))
+        print_json(status)
         return
     for subject, own in status.items():
         if own:

@@ -4,12 +4,11 @@ import argparse
 import asyncio
 import base64
 import itertools
-import json
 from pathlib import Path
 from typing import Any
 
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, Exit
+from dcu.cli.common import CommandError, Commands, Exit, Ticker, print_json
 from dcu.config import settings
 from dcu.firmware.status import Status
 
@@ -81,7 +80,7 @@ def _line(now: dict[str, Any]) -> str:
 
 
 async def _watch(state: Path, update_id: int) -> None:
-    loop, shown = asyncio.get_running_loop(), ""
+    loop, ticker = asyncio.get_running_loop(), Ticker()
     heard = loop.time()
     while True:
         try:
@@ -96,8 +95,7 @@ async def _watch(state: Path, update_id: int) -> None:
             line = _line(now)
             if not now["running"]:
                 break
-        if line != shown:
-            print(shown := line, flush=True)
+        ticker.show(line)
         await asyncio.sleep(_POLL_INTERVAL)
     if now["status"] != Status.SUCCESS:
         raise CommandError(f"update {update_id}: {line}")
@@ -107,7 +105,7 @@ async def _watch(state: Path, update_id: int) -> None:
 async def _status(options: argparse.Namespace) -> None:
     now = await _order(state := _state(options), "status")
     if options.json:
-        print(json.dumps(now, indent=2))
+        print_json(now)
         return
     print(f"version {now['version']}")
     if not now["update_id"]:

@@ -4,12 +4,11 @@ import argparse
 import json
 import sys
 from dataclasses import asdict
-from datetime import datetime
 from functools import partial
 
 from dcu.api import AccessRefused, Client, Reading
 from dcu.cli import connecting, literals, render
-from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, whole_number
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, checked, print_json, print_table, whole_number
 from dcu.dcsap import addressing
 from dcu.dlms import showing
 from dcu.dlms.cosem import CLOCK_TIME, ClassId
@@ -28,7 +27,7 @@ _VALUES = (
 
 def register(commands: Commands) -> None:
     def add(name: str, command: connecting.Command, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
-        parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+        parser = add_verb(commands, name, summary, epilog=epilog)
         connecting.add_options(parser)
         parser.set_defaults(run=partial(_run, command))
         if command is not _meters:
@@ -68,14 +67,10 @@ async def _run(command: connecting.Command, options: argparse.Namespace) -> None
     await connecting.run(command, options, changes=command in (_set, _action))
 
 
-def _print_json(value: object) -> None:
-    print(json.dumps(value, indent=2, default=datetime.isoformat))
-
-
 async def _meters(client: Client, options: argparse.Namespace) -> None:
     meters = await client.meters()
     if options.json:
-        _print_json([asdict(meter) for meter in meters])
+        print_json([asdict(meter) for meter in meters])
         return
     rows = [
         (
@@ -115,7 +110,7 @@ async def _get(client: Client, options: argparse.Namespace) -> None:
             refusals.append(str(refusal))
             entries.append({"object": str(item), "error": str(refusal).rpartition(": ")[2], "code": refusal.code})
     if options.json:
-        _print_json(entries if len(options.objects) > 1 else entries[0])
+        print_json(entries if len(options.objects) > 1 else entries[0])
     if refusals:
         sys.stdout.flush()
         raise CommandError("; ".join(refusals))
@@ -161,6 +156,6 @@ async def _action(client: Client, options: argparse.Namespace) -> None:
     item = addressing.parse(options.method, method=True)
     returned = await client.action(options.meter, options.method, literals.parse(options.value))
     if options.json:
-        _print_json({"object": str(item), "result": "success", "value": returned and showing.plain(returned)})
+        print_json({"object": str(item), "result": "success", "value": returned and showing.plain(returned)})
     else:
         print("success" if returned is None else showing.text(returned))

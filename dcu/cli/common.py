@@ -2,9 +2,11 @@
 
 import argparse
 import asyncio
+import json
 import logging
 import signal
 from collections.abc import Callable, Coroutine, Sequence
+from datetime import datetime
 from enum import IntEnum
 from typing import Any, TypeAlias, TypeVar
 
@@ -54,11 +56,32 @@ def whole_number(low: int, high: int) -> Callable[[str], int]:
     return checked(parse)
 
 
+def add_verb(verbs: Commands, name: str, summary: str, **more: Any) -> argparse.ArgumentParser:
+    """With the summary both in the list of verbs and in its own help."""
+    return verbs.add_parser(name, help=summary, description=summary, **more)
+
+
 def print_table(head: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     lines = [list(head), *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, default=datetime.isoformat))
+
+
+class Ticker:
+    """Prints a line only if it differs from the one before, for a command that watches something."""
+
+    def __init__(self) -> None:
+        self._last = ""
+
+    def show(self, line: str, prefix: str = "") -> None:
+        if line != self._last:
+            print(prefix + line, flush=True)
+        self._last = line
 
 
 def progress_bar(percent: int, width: int = 20) -> str:

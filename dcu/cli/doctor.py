@@ -1,11 +1,10 @@
 """dcu doctor."""
 
 import argparse
-import json
 from collections import Counter
 
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, Exit
+from dcu.cli.common import CommandError, Commands, Exit, print_json
 from dcu.clock import Clock
 from dcu.config import settings
 from dcu.config.toml import ConfigError
@@ -46,7 +45,7 @@ async def _doctor(options: argparse.Namespace) -> None:
     levels = Counter(each["level"] for each in found)
     problems, warnings = levels[Level.PROBLEM], levels[Level.WARNING]
     if options.json:
-        print(json.dumps({"problems": problems, "warnings": warnings, "findings": found}, indent=2))
+        print_json({"problems": problems, "warnings": warnings, "findings": found})
     if problems:
         raise CommandError(f"problems: {problems}, warnings: {warnings}", failure)
     if not options.json:

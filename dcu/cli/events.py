@@ -7,7 +7,7 @@ import sys
 
 from dcu.api import ConnectionFailed, DcuError, Event
 from dcu.cli import connecting
-from dcu.cli.common import CommandError, Commands, Exit, until_signalled, whole_number
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, until_signalled, whole_number
 from dcu.dlms import showing
 from dcu.dlms.data import NULL
 from dcu.events.content import content_of
@@ -18,7 +18,7 @@ _RETRY = 2.0
 
 def register(commands: Commands) -> None:
     summary = "show the concentrator's events and meters' alarms"
-    parser = commands.add_parser("events", help=summary, description=summary, epilog="JSON comes as one object a line.")
+    parser = add_verb(commands, "events", summary, epilog="JSON comes as one object a line.")
     connecting.add_options(parser)
     start = parser.add_mutually_exclusive_group()
     start.add_argument("--last", type=whole_number(1, CAPACITY), default=50, metavar="N", help="entries (%(default)s)")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from dcu.cli import literals, orders
-from dcu.cli.common import CommandError, Commands, Exit, checked
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, checked
 from dcu.clock import Clock
 from dcu.config import settings
 from dcu.config.collection import Kind, parse_what
@@ -27,7 +27,7 @@ from dcu.store.meters import MeterRecord
 
 def register(commands: Commands) -> None:
     summary = "write the cached rows as CSV or JSON, whether or not the daemon is running"
-    export = commands.add_parser("export", help=summary, description=summary)
+    export = add_verb(commands, "export", summary)
     orders.add_config(export)
     export.add_argument("--meter", action="append", metavar="METER", help="a name, with * and ?, or an id; repeatable")
     export.add_argument(

@@ -3,7 +3,6 @@
 import argparse
 import asyncio
 import base64
-import json
 import shutil
 import sys
 from collections import Counter
@@ -11,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, Exit, print_table, progress_bar
+from dcu.cli.common import CommandError, Commands, Exit, Ticker, print_json, print_table, progress_bar
 from dcu.config import settings
 from dcu.files import read_at_most
 
-_WATCH_INTERVAL = 1.0
 _HEAD = ["METER", "VERSION", "STATUS", "PROGRESS", "NOTE"]
 
 
@@ -29,11 +27,7 @@ def register(commands: Commands) -> None:
     status = verbs.add_parser("status", help="show each meter's latest update")
     abort = verbs.add_parser("abort", help="end the updates of some meters, or of all")
     for verb in (start, status, abort):
-        # With "*", Python 3.11 takes no meters that come after an option.
-        names = verb.add_argument(
-            "meters", nargs="+", default=[], metavar="METER", help="an id, or a name with * and ?"
-        )
-        names.required = False
+        orders.add_meters(verb, "an id, or a name with * and ?")
     for verb in (start, abort):
         verb.add_argument("--all", action="store_true", help="every meter on the list")
     for verb in (start, status):
@@ -47,14 +41,13 @@ def register(commands: Commands) -> None:
         verb.set_defaults(run=run, pausing=verb is pause)
 
 
-def _chosen(options: argparse.Namespace) -> list[str]:
-    if bool(options.meters) == options.all:
-        raise CommandError("either name some meters, or give --all", Exit.USAGE)
-    return list(options.meters)
-
-
 async def _start(options: argparse.Namespace) -> None:
-    config, names, source, content = settings.load(options.config), _chosen(options), options.image.strip(), None
+    config, names, source, content = (
+        settings.load(options.config),
+        orders.chosen_meters(options),
+        options.image.strip(),
+        None,
+    )
     if "://" not in source:
         try:
             content = base64.b64encode(read_at_most(Path(options.image), config.firmware.max_bytes)).decode()
@@ -69,7 +62,9 @@ async def _start(options: argparse.Namespace) -> None:
 
 
 async def _abort(options: argparse.Namespace) -> None:
-    outcome = await orders.ask(settings.load(options.config).state_dir, "firmware", "abort", _chosen(options))
+    outcome = await orders.ask(
+        settings.load(options.config).state_dir, "firmware", "abort", orders.chosen_meters(options)
+    )
     print(f"updates aborted: {outcome['aborted']}")
     if outcome["too_late"]:
         raise CommandError(f"too late for these, which are activating the image: {' '.join(outcome['too_late'])}")
@@ -87,7 +82,7 @@ async def _status(options: argparse.Namespace) -> None:
     status = await orders.ask(state, "firmware", "status", options.meters)
     running = [str(update["device_id"]) for update in status["updates"] if update["running"]]
     if options.json:
-        print(json.dumps(status, indent=2))
+        print_json(status)
     elif options.watch and running:
         await _watch(state, running)
     else:
@@ -137,16 +132,16 @@ def _erasing(lines: int) -> str:
 
 async def _watch(state: Path, device_ids: list[str]) -> None:
     """Anywhere but on a terminal, a line for each change."""
-    drawn, last = 0, ""
+    drawn, ticker = 0, Ticker()
     while True:
         status = await orders.ask_across_restart(state, "firmware", "status", device_ids)
         if not any(update["running"] for update in status["updates"]):
             break
         if sys.stdout.isatty():
             drawn = _redraw(status, drawn)
-        elif _summary(status) != last:
-            print(last := _summary(status), flush=True)
-        await asyncio.sleep(_WATCH_INTERVAL)
+        else:
+            ticker.show(_summary(status))
+        await asyncio.sleep(orders.WATCH_INTERVAL)
     print(_erasing(drawn), end="")
     _show(status)
     if failed := sum(update["status"] != "success" for update in status["updates"]):

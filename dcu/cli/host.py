@@ -1,12 +1,11 @@
 """dcu host: time, network and services, on the concentrator's own machine. It works while DCSAP is switched off."""
 
 import argparse
-import json
 from datetime import UTC, datetime
 from typing import Any
 
 from dcu.cli import orders
-from dcu.cli.common import Commands
+from dcu.cli.common import Commands, print_json
 from dcu.config import settings
 from dcu.config.host import PORTS, POWER_FAIL
 
@@ -59,7 +58,7 @@ async def _list(options: argparse.Namespace) -> None:
 async def _status(options: argparse.Namespace) -> None:
     status = await _call(options, "status")
     if options.json:
-        print(json.dumps(status, indent=2))
+        print_json(status)
         return
     source = f" with {status['time_source']}" if status["time_source"] else ""
     validity = f"synchronised{source}" if status["synchronised"] else "not synchronised"

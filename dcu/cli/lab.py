@@ -1,14 +1,13 @@
 """dcu lab: acts on the substation of a running demo."""
 
 import argparse
-import json
 import re
 from pathlib import Path
 from typing import Any
 
 from dcu import control
 from dcu.cli import lab_image, lab_receive
-from dcu.cli.common import CommandError, Commands, Exit, checked, print_table
+from dcu.cli.common import CommandError, Commands, Exit, checked, print_json, print_table
 from dcu.config.host import COVERS, POWER_FAIL
 from dcu.lab.control import SOCKET
 
@@ -94,7 +93,7 @@ async def _call(options: argparse.Namespace, *request: object) -> Any:
 async def _status(options: argparse.Namespace) -> None:
     meters = await _call(options, "status")
     if options.json:
-        print(json.dumps(meters, indent=2))
+        print_json(meters)
         return
     for meter in meters:
         meter["powered"] = "yes" if meter["powered"] else "no"

@@ -6,7 +6,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from dcu.cli.common import CommandError, Commands, Exit, checked, until_signalled
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, checked, until_signalled
 from dcu.config import settings
 from dcu.config.values import Endpoint
 from dcu.dlms import showing
@@ -23,7 +23,7 @@ from dcu.security.own_keys import NEEDED
 
 def register(verbs: Commands) -> None:
     summary = "take the demo's deliveries as a head-end would, and print them; nothing is kept"
-    receive = verbs.add_parser("receive", help=summary, description=summary)
+    receive = add_verb(verbs, "receive", summary)
     address = checked(partial(Endpoint.parse, default_port=DEFAULT_PORT))
     receive.add_argument("--listen", type=address, metavar="HOST:PORT", help="(where the demo delivers to)")
     receive.add_argument("--keys", type=Path, metavar="FILE", help="as for dcu keys import --own (the demo's)")

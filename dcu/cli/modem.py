@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from dcu.cli import modem_upgrade
-from dcu.cli.common import CommandError, Commands, Exit, whole_number
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, print_json, whole_number
 from dcu.config.links import MODEM_BAUD
 from plc.g3 import probe as g3
 from plc.prime import probe as prime
@@ -31,7 +31,7 @@ def register(commands: Commands) -> None:
     modem = commands.add_parser("modem", help="look at a modem, or upgrade those of the meters")
     verbs = modem.add_subparsers(required=True, metavar="VERB")
     summary = "tell what answers on a serial port; it changes nothing, and the daemon must not be running"
-    probe = verbs.add_parser("probe", help=summary, description=summary)
+    probe = add_verb(verbs, "probe", summary)
     probe.add_argument("port", metavar="PORT", help="such as /dev/ttyS1")
     probe.add_argument("--baud", type=whole_number(1200, 4_000_000), default=MODEM_BAUD, help="(%(default)s)")
     probe.add_argument("--scan", action="store_true", help="also try other speeds, which takes minutes")
@@ -61,7 +61,7 @@ async def _probe(options: argparse.Namespace) -> None:
         tried = ", ".join(map(str, speeds))
         raise CommandError(f"no PRIME or G3 modem answers on {options.port} at {tried} bit/s. {_CHECKS}", Exit.TIMEOUT)
     if options.json:
-        print(json.dumps(found, indent=2))
+        print_json(found)
         return
     for name, value in found.items():
         print(f"{name:<18}{value}")

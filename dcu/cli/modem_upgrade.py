@@ -13,7 +13,18 @@ from pathlib import Path
 from typing import Any
 
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, Exit, checked, print_table, progress_bar, whole_number
+from dcu.cli.common import (
+    CommandError,
+    Commands,
+    Exit,
+    Ticker,
+    add_verb,
+    checked,
+    print_json,
+    print_table,
+    progress_bar,
+    whole_number,
+)
 from dcu.config import settings
 from dcu.config.settings import Settings
 from dcu.files import read_at_most, write_whole
@@ -27,33 +38,30 @@ from plc.prime.upgrade import Delivery, Identity
 
 _SIGNATURES = {"rsa-3072": Signature.RSA_3072, "ecdsa-256": Signature.ECDSA_256}
 _METER = "a meter's name, id or MAC address"
-_WATCH_INTERVAL = 1.0
 
 
 def register(verbs: Commands) -> None:
-    def add(to: Commands, name: str, summary: str) -> argparse.ArgumentParser:
-        return to.add_parser(name, help=summary, description=summary)
-
-    upgrade = add(verbs, "upgrade", "upgrade the firmware of the meters' PRIME modems")
+    upgrade = add_verb(verbs, "upgrade", "upgrade the firmware of the meters' PRIME modems")
     steps = upgrade.add_subparsers(required=True, metavar="VERB")
-    start = add(steps, "start", "give the base node an image for some meters, or for all")
+    start = add_verb(steps, "start", "give the base node an image for some meters, or for all")
     _start_options(start)
-    status = add(steps, "status", "show how far each modem has come")
-    abort = add(steps, "abort", "end the upgrade for some meters, or for all")
-    versions = add(verbs, "versions", "ask the meters' PRIME modems for vendor, model and version; this takes air time")
+    status = add_verb(steps, "status", "show how far each modem has come")
+    abort = add_verb(steps, "abort", "end the upgrade for some meters, or for all")
+    versions = add_verb(
+        verbs, "versions", "ask the meters' PRIME modems for vendor, model and version; this takes air time"
+    )
     for parser, run in ((start, _start), (status, _status), (abort, _abort), (versions, _versions)):
         orders.add_config(parser)
         parser.add_argument("--json", action="store_true")
         parser.set_defaults(run=run)
     for parser in (start, abort, versions):
-        # With "*", Python 3.11 takes no meters that come after an option.
-        parser.add_argument("meters", nargs="+", default=[], metavar="METER", help=_METER).required = False
+        orders.add_meters(parser, _METER)
     for parser in (start, abort):
         parser.add_argument("--all", action="store_true", help="every meter on the power line")
     for parser in (start, status):
         parser.add_argument("--watch", action="store_true", help="follow it to its end; Ctrl-C leaves it running")
 
-    image = add(verbs, "lab-image", "make an image for the modems of dcu demo's meters")
+    image = add_verb(verbs, "lab-image", "make an image for the modems of dcu demo's meters")
     image.add_argument("file", type=Path, metavar="FILE")
     image.add_argument("--version", type=_label, required=True)
     image.add_argument("--vendor", type=_label, default=AS_DELIVERED.vendor.decode(), help="(%(default)s)")
@@ -101,12 +109,6 @@ async def _ask(config: Settings, *request: object) -> Any:
     return answer
 
 
-def _chosen(options: argparse.Namespace) -> list[str] | None:
-    if bool(options.meters) == options.all:
-        raise CommandError("either name some meters, or give --all", Exit.USAGE)
-    return options.meters or None
-
-
 async def _fetch(source: str, config: Settings) -> tuple[bytes, str]:
     """The image, and words for its source that hold no secret."""
     try:
@@ -122,7 +124,7 @@ async def _fetch(source: str, config: Settings) -> tuple[bytes, str]:
 
 
 async def _start(options: argparse.Namespace) -> None:
-    config, meters = settings.load(options.config), _chosen(options)
+    config, meters = settings.load(options.config), orders.chosen_meters(options) or None
     await _ask(config, "nodes", meters)  # before a download that would be in vain
     if [bool(options.vendor), bool(options.model)] != [not options.any_model] * 2:
         raise CommandError("either give the image's --vendor and --model, or --any-model", Exit.USAGE)
@@ -146,7 +148,7 @@ async def _start(options: argparse.Namespace) -> None:
     if options.watch:
         await _watch(config, status, options)
     elif options.json:
-        print(json.dumps(status, indent=2))
+        print_json(status)
     else:
         print(f"modems to upgrade: {len(status['nodes'])}. Follow them with: dcu modem upgrade status --watch")
 
@@ -157,7 +159,7 @@ async def _status(options: argparse.Namespace) -> None:
     if status and options.watch:
         await _watch(config, status, options)
     elif options.json:
-        print(json.dumps(status, indent=2))
+        print_json(status)
     elif status:
         _show(status)
     else:
@@ -166,15 +168,15 @@ async def _status(options: argparse.Namespace) -> None:
 
 async def _watch(config: Settings, status: dict[str, Any], options: argparse.Namespace) -> None:
     """A line for each change, and the table at the end; with --json, an object for each change."""
-    last = None
+    ticker = Ticker()
     while True:
-        if (line := json.dumps(status) if options.json else _summary(status)) != last:
-            if options.json or status["running"]:
-                print(line if options.json else f"{datetime.now().astimezone():%T}  {line}", flush=True)
-            last = line
+        if options.json:
+            ticker.show(json.dumps(status))
+        elif status["running"]:
+            ticker.show(_summary(status), prefix=f"{datetime.now().astimezone():%T}  ")
         if not status["running"]:
             break
-        await asyncio.sleep(_WATCH_INTERVAL)
+        await asyncio.sleep(orders.WATCH_INTERVAL)
         status = await orders.ask_across_restart(config.state_dir, "modem", "status")
     if not options.json:
         _show(status)
@@ -214,7 +216,7 @@ def _show(status: dict[str, Any]) -> None:
 
 
 async def _abort(options: argparse.Namespace) -> None:
-    outcome = await _ask(settings.load(options.config), "abort", _chosen(options))
+    outcome = await _ask(settings.load(options.config), "abort", orders.chosen_meters(options) or None)
     print(json.dumps(outcome) if options.json else f"modems whose upgrade is aborted: {outcome['aborted']}")
 
 
@@ -226,7 +228,7 @@ async def _versions(options: argparse.Namespace) -> None:
             print(f"asking {number} of {len(nodes)}", end="\r", file=sys.stderr, flush=True)
         node.update(await _ask(config, "version", node["mac"]))
     if options.json:
-        print(json.dumps(nodes, indent=2))
+        print_json(nodes)
         return
     rows = [
         [*(node[key] or "-" for key in ("name", "mac", "vendor", "model")), node["version"] or "(no answer)"]

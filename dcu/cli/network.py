@@ -10,7 +10,7 @@ from typing import Any
 
 from dcu.api import AccessRefused, Client, DcsapError, MeterInfo
 from dcu.cli import connecting
-from dcu.cli.common import CommandError, Commands, Exit, print_table
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, print_json, print_table
 from dcu.config import values
 from dcu.dlms.data import Data, array, octets, printable
 from dcu.dlms.services import Code
@@ -25,7 +25,7 @@ _Node = dict[str, Any]
 
 def register(commands: Commands) -> None:
     def add(verbs: Commands, name: str, command: connecting.Command, summary: str) -> argparse.ArgumentParser:
-        parser = verbs.add_parser(name, help=summary, description=summary)
+        parser = add_verb(verbs, name, summary)
         connecting.add_options(parser)
         parser.set_defaults(run=partial(connecting.run, command))
         return parser
@@ -71,7 +71,7 @@ async def _topology(client: Client, options: argparse.Namespace) -> None:
                 await client.action(node["device_id"], "measure")
     nodes = await _nodes(client)
     if options.json:
-        print(json.dumps(nodes, indent=2))
+        print_json(nodes)
         return
     rows = [
         [
@@ -114,9 +114,7 @@ async def _status(client: Client, options: argparse.Namespace) -> None:
     lists = {name: sorted(await _macs(client, name)) for name in _LISTS}
     kind = next(name for name, number in numbers.MEDIA.items() if number == medium)
     if options.json:
-        print(
-            json.dumps({"modem": kind, "up": is_up, "rotating": is_rotating, "counters": counters, **lists}, indent=2)
-        )
+        print_json({"modem": kind, "up": is_up, "rotating": is_rotating, "counters": counters, **lists})
         return
     rows: list[tuple[str, object]] = [("allow", mac) for mac in lists["allow"] or ["anyone"]]
     rows += [*(("deny", mac) for mac in lists["deny"] or ["nobody"]), *counters.items()]

@@ -10,11 +10,25 @@ from dcu import control
 from dcu.cli.common import CommandError, Exit
 from dcu.config.toml import INSTALLED
 
+WATCH_INTERVAL = 1.0
+
 _RESTART_PATIENCE = 120
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", type=Path, default=INSTALLED, metavar="FILE", help="the daemon's (%(default)s)")
+
+
+def add_meters(parser: argparse.ArgumentParser, meaning: str) -> None:
+    # With "*", Python 3.11 takes no meters that come after an option.
+    parser.add_argument("meters", nargs="+", default=[], metavar="METER", help=meaning).required = False
+
+
+def chosen_meters(options: argparse.Namespace) -> list[str]:
+    """Empty for --all."""
+    if bool(options.meters) == options.all:
+        raise CommandError("either name some meters, or give --all", Exit.USAGE)
+    return list(options.meters)
 
 
 def become_owner(state_dir: Path) -> int:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
-from dcu.cli.common import CommandError, Commands, Exit, whole_number
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, whole_number
 from dcu.files import write_whole
 from dcu.security import certificates
 from dcu.security.certificates import PEM, Authority, CertificateError, key_bytes
@@ -20,7 +20,7 @@ def register(commands: Commands) -> None:
     verbs = tls.add_subparsers(required=True, metavar="VERB")
 
     def add(name: str, command: Callable[[argparse.Namespace], None], summary: str) -> argparse.ArgumentParser:
-        parser = verbs.add_parser(name, help=summary, description=summary)
+        parser = add_verb(verbs, name, summary)
         parser.add_argument("--dir", type=Path, default=Path("tls"), help="where the files are (%(default)s)")
         parser.set_defaults(run=partial(_run, command))
         return parser

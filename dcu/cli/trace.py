@@ -12,7 +12,7 @@ from typing import Any
 
 from dcu import control
 from dcu.cli import orders
-from dcu.cli.common import CommandError, Commands, Exit, until_signalled, whole_number
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, until_signalled, whole_number
 from dcu.config import settings
 from dcu.trace import pcap
 from dcu.trace.tracer import is_wanted
@@ -20,7 +20,7 @@ from dcu.trace.tracer import is_wanted
 
 def register(commands: Commands) -> None:
     summary = "show the traffic with meters, decoded and with passwords masked"
-    parser = commands.add_parser("trace", help=summary, description=summary)
+    parser = add_verb(commands, "trace", summary)
     orders.add_config(parser)
     parser.add_argument("--meter", action="append", help="a name or MAC address, with * and ?; repeatable")
     parser.add_argument("-w", "--pcap", type=Path, metavar="FILE", help="also write it for Wireshark")

@@ -2,7 +2,6 @@
 
 import argparse
 import getpass
-import json
 import sys
 from datetime import UTC, datetime
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 from dcu import control
 from dcu.cli import core, orders, user_orders
-from dcu.cli.common import CommandError, Commands, Exit, print_table
+from dcu.cli.common import CommandError, Commands, Exit, add_verb, print_json, print_table
 from dcu.clock import Clock
 from dcu.config import settings
 from dcu.files import decode_text, read_at_most
@@ -33,7 +32,7 @@ def register(commands: Commands) -> None:
     verbs = user.add_subparsers(required=True, metavar="VERB", dest="verb")
 
     def verb(among: Commands, name: str, text: str, run: Any, *words: str) -> argparse.ArgumentParser:
-        parser = among.add_parser(name, help=text, description=text, allow_abbrev=False)
+        parser = add_verb(among, name, text, allow_abbrev=False)
         for word in words:
             parser.add_argument(word, metavar=word.upper())
         orders.add_config(parser)
@@ -122,7 +121,7 @@ async def _plain(options: argparse.Namespace) -> None:
 async def _list(options: argparse.Namespace) -> None:
     users = await _order(settings.load(options.config), "list")
     if options.json:
-        print(json.dumps(users, indent=2))
+        print_json(users)
     elif users:
         locks = [f"for {user['locked_seconds']} s" if user["locked_seconds"] else "no" for user in users]
         rows = [(user["name"], user["role"], user["sessions"], lock) for user, lock in zip(users, locks, strict=True)]
@@ -134,7 +133,7 @@ async def _list(options: argparse.Namespace) -> None:
 async def _tokens(options: argparse.Namespace) -> None:
     tokens = await _order(settings.load(options.config), "tokens")
     if options.json:
-        print(json.dumps(tokens, indent=2))
+        print_json(tokens)
     else:
         rows = [(t["user"], t["name"], t["role"], f"{datetime.fromtimestamp(t['created'], UTC):%F}") for t in tokens]
         print_table(("USER", "TOKEN", "ROLE", "MADE"), rows)
