@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from dcu.cli import host as host_command
 from dcu.cli.common import CommandError, Commands, Exit, start_logging, until_signalled
 from dcu.config import host, toml
 from dcu.config.host import HostSettings, Mode
@@ -32,7 +31,6 @@ def register(commands: Commands) -> None:
     helper = commands.add_parser("helper", help="the root helper; systemd starts it when the daemon calls")
     helper.add_argument("--config", type=Path, required=True, metavar="FILE")
     helper.set_defaults(run=lambda options: until_signalled(_run(options.config)))
-    host_command.register(commands)
 
 
 class _Configuration:

@@ -32,7 +32,8 @@ _MODULES = {
     "backup": ["backup", "restore"],
     "doctor": ["doctor"],
     "bundle": ["bundle"],
-    "helper": ["helper", "host"],
+    "helper": ["helper"],
+    "host": ["host"],
 }
 
 

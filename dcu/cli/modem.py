@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from dcu.cli import modem_upgrade
+from dcu.cli import modem_image, modem_upgrade
 from dcu.cli.common import CommandError, Commands, Exit, add_verb, print_json, whole_number
 from dcu.config.links import MODEM_BAUD
 from plc.g3 import probe as g3
@@ -38,6 +38,7 @@ def register(commands: Commands) -> None:
     probe.add_argument("--json", action="store_true")
     probe.set_defaults(run=_probe)
     modem_upgrade.register(verbs)
+    modem_image.register(verbs)
 
 
 async def find(port: str, speeds: list[int]) -> dict[str, str] | None:

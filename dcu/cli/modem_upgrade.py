@@ -1,4 +1,4 @@
-"""dcu modem upgrade, versions and lab-image: the firmware of the meters' PRIME modems."""
+"""dcu modem upgrade and versions: the firmware of the meters' PRIME modems."""
 
 import argparse
 import asyncio
@@ -27,14 +27,12 @@ from dcu.cli.common import (
 )
 from dcu.config import settings
 from dcu.config.settings import Settings
-from dcu.files import read_at_most, write_whole
+from dcu.files import read_at_most
 from dcu.firmware.download import download, shown
 from dcu.firmware.status import UpdateFailed
 from dcu.line.upgrade_job import RESTART_DELAYS, SAFETY_TIMERS, SIGNATURE_SIZES, NotAccepted, Order, Outcome
-from plc.emulator import prime_image
-from plc.emulator.prime_node import AS_DELIVERED
 from plc.prime.numbers import LARGEST_IMAGE, LONGEST_IDENTITY, PAGE_SIZES, Signature
-from plc.prime.upgrade import Delivery, Identity
+from plc.prime.upgrade import Delivery
 
 _SIGNATURES = {"rsa-3072": Signature.RSA_3072, "ecdsa-256": Signature.ECDSA_256}
 _METER = "a meter's name, id or MAC address"
@@ -61,26 +59,15 @@ def register(verbs: Commands) -> None:
     for parser in (start, status):
         parser.add_argument("--watch", action="store_true", help="follow it to its end; Ctrl-C leaves it running")
 
-    image = add_verb(verbs, "lab-image", "make an image for the modems of dcu demo's meters")
-    image.add_argument("file", type=Path, metavar="FILE")
-    image.add_argument("--version", type=_label, required=True)
-    image.add_argument("--vendor", type=_label, default=AS_DELIVERED.vendor.decode(), help="(%(default)s)")
-    image.add_argument("--model", type=_label, default=AS_DELIVERED.model.decode(), help="(%(default)s)")
-    sizes = whole_number(prime_image.SMALLEST, LARGEST_IMAGE)
-    image.add_argument("--size", type=sizes, default=32768, metavar="BYTES", help="(%(default)s)")
-    image.add_argument(
-        "--signed", action="store_true", help=f"end it with {prime_image.SIGNATURE_SIZE} bytes of signature"
-    )
-    image.add_argument("--broken", action="store_true", help="a modem that runs it does not come back")
-    image.set_defaults(run=_lab_image)
-
 
 def _start_options(start: argparse.ArgumentParser) -> None:
     usual = Delivery()
     start.add_argument("source", metavar="IMAGE", help="a file, or an http:// or https:// address")
-    start.add_argument("--version", type=_label, required=True, help="what a modem reports once it runs the image")
-    start.add_argument("--vendor", type=_label, help="the image's; dcu modem versions shows the modems'")
-    start.add_argument("--model", type=_label, help="the image's; other models are left alone")
+    start.add_argument(
+        "--version", type=identity_text, required=True, help="what a modem reports once it runs the image"
+    )
+    start.add_argument("--vendor", type=identity_text, help="the image's; dcu modem versions shows the modems'")
+    start.add_argument("--model", type=identity_text, help="the image's; other models are left alone")
     start.add_argument("--any-model", action="store_true", help="send it whatever the vendor and model")
     start.add_argument("--unicast", action="store_true", help="send it to each modem in turn")
     start.add_argument("--page-size", type=int, choices=PAGE_SIZES, default=usual.page_size, help="(%(default)s)")
@@ -96,7 +83,7 @@ def _start_options(start: argparse.ArgumentParser) -> None:
 
 
 @checked
-def _label(text: str) -> str:
+def identity_text(text: str) -> str:
     if not (0 < len(text.strip()) <= LONGEST_IDENTITY and text.isascii() and text.strip().isprintable()):
         raise ValueError(f"must be 1 to {LONGEST_IDENTITY} ASCII characters, not {text!a}")
     return text.strip()
@@ -235,13 +222,3 @@ async def _versions(options: argparse.Namespace) -> None:
         for node in nodes
     ]
     print_table(("METER", "MAC", "VENDOR", "MODEL", "VERSION"), rows)
-
-
-async def _lab_image(options: argparse.Namespace) -> None:
-    identity = Identity(options.vendor.encode(), options.model.encode(), options.version.encode())
-    image = prime_image.make(prime_image.Contents(identity, not options.broken), options.size, signed=options.signed)
-    try:
-        write_whole(options.file, image)
-    except OSError as error:
-        raise CommandError(f"cannot write {options.file}: {error.strerror}") from None
-    print(f"{options.file}: {len(image)} bytes, version {options.version} for {options.model} of {options.vendor}")
