@@ -1,6 +1,5 @@
 """The orders that `dcu broadcast` gives."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 from dcu.config.calendar import Calendar, Part
@@ -8,12 +7,14 @@ from dcu.control import Declined, UnknownOrder
 from dcu.dlms import axdr
 from dcu.line.broadcasts import Broadcasts, NotBroadcast
 from dcu.meters.meter import Meter
+from dcu.meters.naming import meters_named
+from dcu.meters.registry import Registry
 
 
-class Desk:
-    def __init__(self, broadcasts: Broadcasts, named: Callable[[Sequence[str]], list[Meter]]) -> None:
+class BroadcastDesk:
+    def __init__(self, broadcasts: Broadcasts, registry: Registry) -> None:
         self._broadcasts = broadcasts
-        self._named = named
+        self._registry = registry
 
     async def carry_out(self, request: list[Any], who: str) -> object:
         """Each gives the status after it. Raises Declined."""
@@ -24,7 +25,7 @@ class Desk:
                     await broadcasts.send_time(who, check=check)
                 case ["calendar", dict(encoded), int() | None as activation, list(names)]:
                     parts = {Part(int(part)): axdr.decode(bytes.fromhex(value)) for part, value in encoded.items()}
-                    meters = self._named(names) if names else None
+                    meters = meters_named(self._registry, names) if names else None
                     await broadcasts.send_calendar(Calendar(parts, activation), who, meters)
                 case ["withdraw"]:
                     await broadcasts.withdraw_calendar(who)

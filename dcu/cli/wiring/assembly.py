@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,8 +48,6 @@ class Assembly:
     about: list[Callable[[Meter, str], Iterable[CosemObject]]] = field(default_factory=list)
     orders: dict[str, Callable[[list[Any], str], Awaitable[object]]] = field(default_factory=dict)
     """For the control socket, by their first word. Each gets the rest and who asks, and raises Declined."""
-    meters_named: Callable[[Sequence[str]], list[Meter]] = field(init=False)
-    """As an order names them. Raises Declined."""
 
     def keep_running(self, part: Coroutine[Any, Any, None]) -> None:
         """Parts stop in the reverse order of their start."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from dcu.cli.wiring.assembly import Assembly
 from dcu.control import Declined
-from dcu.line.broadcast_desk import Desk
+from dcu.line.broadcast_desk import BroadcastDesk
 from dcu.line.broadcasts import Broadcasts
 from dcu.meters.broadcast import Broadcaster
 from dcu.objects.broadcasts import broadcast_control
@@ -23,7 +23,7 @@ def wire(assembly: Assembly, keeper: ClockKeeper) -> Broadcasts | None:
     assembly.keep_running(broadcasts.run())
     assembly.fleet.on_reachable.append(broadcasts.calendar.consider)
     assembly.own.append(lambda who: [broadcast_control(broadcasts, who)])
-    assembly.orders["broadcast"] = Desk(broadcasts, assembly.meters_named).carry_out
+    assembly.orders["broadcast"] = BroadcastDesk(broadcasts, core.registry).carry_out
     return broadcasts
 
 

@@ -21,8 +21,7 @@ def wire(assembly: Assembly) -> tuple[Campaigns, Emergency | None]:
     assembly.troubles.append((StatusFlag.UPDATE_RUNNING, lambda: campaigns.is_running))
     assembly.own.append(lambda who: [firmware_control(campaigns, who)])
     assembly.about.append(partial(meter_firmware, campaigns))
-    desk = Desk(campaigns, core.registry)
-    assembly.orders["firmware"], assembly.meters_named = desk.carry_out, desk.named
+    assembly.orders["firmware"] = Desk(campaigns, core.registry).carry_out
     emergency = None
     if broadcaster:
         emergency = Emergency(broadcaster, core.registry, core.database, core.events, clock)

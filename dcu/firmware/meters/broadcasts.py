@@ -25,7 +25,7 @@ _TIE = 0.85
 """The estimates are rough, and a near tie goes to the broadcast: one frame that waits for no meter's answer."""
 
 
-class Broadcasts:
+class BlockBroadcast:
     def __init__(self, floor: Floor, broadcaster: Broadcaster, unpaused: Callable[[], Awaitable[object]]) -> None:
         self._floor = floor
         self._broadcaster = broadcaster

@@ -15,7 +15,7 @@ from dcu.events.setting import Setting
 from dcu.firmware.download import shown
 from dcu.firmware.meters import record as records
 from dcu.firmware.meters import schedule
-from dcu.firmware.meters.broadcasts import Broadcasts
+from dcu.firmware.meters.broadcasts import BlockBroadcast
 from dcu.firmware.meters.floor import Floor
 from dcu.firmware.meters.library import Library
 from dcu.firmware.meters.record import Order, UpdateRecord
@@ -87,7 +87,7 @@ class Campaigns:
         try:
             async with asyncio.TaskGroup() as group:
                 if self._broadcaster:
-                    group.create_task(Broadcasts(self._floor, self._broadcaster, self._unpaused.wait).run())
+                    group.create_task(BlockBroadcast(self._floor, self._broadcaster, self._unpaused.wait).run())
                 while True:
                     await asyncio.sleep(_SWEEP_INTERVAL)
                     self._sweep()

@@ -3,9 +3,6 @@
 import asyncio
 import base64
 import contextlib
-import fnmatch
-import re
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +14,7 @@ from dcu.firmware.meters.record import Order
 from dcu.firmware.meters.schedule import LONGEST_TEXT, MOST_RULES, Rule
 from dcu.firmware.status import Busy, UpdateFailed
 from dcu.meters.meter import Meter
+from dcu.meters.naming import meters_named
 from dcu.meters.registry import Registry
 
 _LONGEST_FILE_NAME = 128
@@ -51,31 +49,16 @@ class Desk:
         match request:
             case ["start", list(names), str(source), str() | None as content, str() | None as version]:
                 image = None if content is None else base64.b64decode(content)
-                return await self.start(self.named(names), source, image, version, who)
+                return await self.start(meters_named(self._registry, names), source, image, version, who)
             case ["abort", list(names)]:
-                return await self.abort(self.named(names), who)
+                return await self.abort(meters_named(self._registry, names), who)
             case ["pause", bool(paused)]:
                 await self.pause(paused, who)
                 return None
             case ["status", list(names)]:
-                updates = [self.status(meter) for meter in self.named(names)]
+                updates = [self.status(meter) for meter in meters_named(self._registry, names)]
                 return {"paused": self._campaigns.paused.value, "updates": [one for one in updates if one["id"]]}
         raise UnknownOrder
-
-    def named(self, patterns: Sequence[str]) -> list[Meter]:
-        """By device id, or by name with * and ?. All, if there are no patterns."""
-        listed = self._registry.listed()
-        by_name: defaultdict[str, set[Meter]] = defaultdict(set)
-        for meter in listed if patterns else ():
-            by_name[str(meter).upper()].add(meter)
-        found: set[Meter] = set()
-        for pattern in dict.fromkeys(pattern.strip().upper() for pattern in patterns):
-            by_id = self._registry.get(int(pattern)) if re.fullmatch("[0-9]{1,9}", pattern) else None
-            names = fnmatch.filter(by_name, pattern) if re.search(r"[*?[]", pattern) else [pattern]
-            if not (fitting := {by_id} if by_id else {meter for name in names for meter in by_name.get(name, ())}):
-                raise Declined(f"no meter is named {pattern[:80]!a}; dcu meters lists them")
-            found |= fitting
-        return [meter for meter in listed if meter in found or not patterns]
 
     async def start(
         self, meters: Sequence[Meter], source: str, image: bytes | None, version: str | None, who: str

@@ -6,6 +6,7 @@ from collections import Counter
 from dcu.dlms.data import printable
 from dcu.firmware.status import Status
 from dcu.meters.meter import Meter
+from dcu.meters.naming import meters_named
 from webui.filters import plural
 from webui.pages.firmware.shared import desk, file_or_url
 from webui.routing import BadInput, Data, Done, Request, Role, action, upload, view
@@ -25,7 +26,7 @@ def _chosen(request: Request) -> list[Meter]:
         raise BadInput("Name some meters, or write * for all.", "meters")
     if sum(not set(pattern).isdisjoint("*?[") for pattern in patterns) > _MOST_WILDCARDS:
         raise BadInput(f"At most {_MOST_WILDCARDS} of the names may have * or ? in them.", "meters")
-    return desk(request.parts).named(patterns)
+    return meters_named(request.parts.registry, patterns)
 
 
 @view("/firmware", Role.READER, "firmware/meters.html")
