@@ -10,7 +10,7 @@ from typing import Any
 from dcu.cli import orders
 from dcu.cli.common import CommandError, Commands, Ticker, print_json, print_table
 from dcu.config import calendar, settings
-from dcu.config.calendar import WEEKDAYS, Calendar, Part
+from dcu.config.calendar import WEEKDAYS, Calendar, Part, dump_parts
 from dcu.config.settings import Settings
 from dcu.dlms import axdr
 from dcu.dlms.data import printable
@@ -52,7 +52,7 @@ async def _calendar(options: argparse.Namespace) -> None:
     if options.dry_run:
         _explain(wanted, config.zone)
         return
-    parts = {int(part): axdr.encode(value).hex() for part, value in wanted.parts.items()}
+    parts = dump_parts(wanted.parts)
     await _order(config, options.watch, "calendar", "calendar", parts, wanted.activation, options.meters)
 
 

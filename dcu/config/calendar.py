@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from dcu.config import toml
 from dcu.config.toml import Table
+from dcu.dlms import axdr
 from dcu.dlms.data import Data, TypeMismatch, array, octets, structure, u8, u16
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DateTime
@@ -39,6 +40,15 @@ class Calendar(NamedTuple):
     parts: dict[Part, Data]
     activation: int | None
     """Unix time, or None for at once."""
+
+
+def dump_parts(parts: dict[Part, Data]) -> dict[int, str]:
+    """For JSON, which turns the keys into text."""
+    return {int(part): axdr.encode(value).hex() for part, value in parts.items()}
+
+
+def load_parts(dumped: dict[str, str]) -> dict[Part, Data]:
+    return {Part(int(part)): axdr.decode(bytes.fromhex(value)) for part, value in dumped.items()}
 
 
 def check_form(part: Part, value: Data) -> None:

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from dcu.config.calendar import Calendar, Part
+from dcu.config.calendar import Calendar, load_parts
 from dcu.control import Declined, UnknownOrder
-from dcu.dlms import axdr
 from dcu.line.broadcasts import Broadcasts, NotBroadcast
 from dcu.meters.meter import Meter
 from dcu.meters.naming import meters_named
@@ -24,7 +23,7 @@ class BroadcastDesk:
                 case ["time", bool(check)]:
                     await broadcasts.send_time(who, check=check)
                 case ["calendar", dict(encoded), int() | None as activation, list(names)]:
-                    parts = {Part(int(part)): axdr.decode(bytes.fromhex(value)) for part, value in encoded.items()}
+                    parts = load_parts(encoded)
                     meters = meters_named(self._registry, names) if names else None
                     await broadcasts.send_calendar(Calendar(parts, activation), who, meters)
                 case ["withdraw"]:

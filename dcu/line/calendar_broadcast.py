@@ -8,7 +8,6 @@ import contextlib
 from collections import Counter
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
 
 from dcu.clock import Clock
 from dcu.config.calendar import Part
@@ -16,6 +15,7 @@ from dcu.config.values import DAY
 from dcu.dlms.services import Code, Request, Service
 from dcu.line.audience import UNREACHED, Audience, NotBroadcast, visit_each
 from dcu.line.calendar_order import Aim, Order, Progress, State
+from dcu.line.calendar_visit import CalendarVisit
 from dcu.line.meter_calendar import Balk, MeterCalendar, activating, misfit, place
 from dcu.line.time_broadcast import Keeper
 from dcu.meters.broadcast_rules import Subject, TariffRules
@@ -149,7 +149,7 @@ class CalendarBroadcast:
             self._news.clear()
             if self._keeper.time_is_valid and self._clock.now() > deadline:
                 for meter in open_ones:
-                    self._note(order, meter, state=State.FAILED, note="it was not reached in time")
+                    order.note(meter.record.device_id, state=State.FAILED, note="it was not reached in time")
                 continue
             due = (meter for meter in open_ones if meter.link and self._is_due(order, meter))
             await visit_each(due, partial(self._visit, order))
@@ -194,7 +194,7 @@ class CalendarBroadcast:
         plan = self._audience.plan(Subject.CALENDAR, _form, objection)
         for meter, reason in plan.left_out.items():
             if self._is_open(order, meter):
-                self._note(order, meter, note=reason)
+                order.note(meter.record.device_id, note=reason)
         order.torn |= {meter.record.device_id for meter in plan.reached}
         order.save_progress(self._database)
         await self._database.flush()
@@ -213,7 +213,7 @@ class CalendarBroadcast:
                     break
             note = f"too long for one frame: {', '.join(map(str, too_long))}" * bool(too_long)
             for meter in group:
-                self._note(order, meter, way="broadcast" * bool(frames and not cause), note=cause or note)
+                order.note(meter.record.device_id, way="broadcast" * bool(frames and not cause), note=cause or note)
         self._unsent = []
 
     async def _disarm(self, order: Order, meter: Meter) -> None:
@@ -223,69 +223,16 @@ class CalendarBroadcast:
 
     async def _visit(self, order: Order, meter: Meter) -> None:
         try:
-            await self._bring_on(order, meter, MeterCalendar(meter, order.parts))
+            await CalendarVisit(order, meter, self._told_to_activate, partial(self._has_come, order)).bring_on()
         except Balk as error:
             self._balks[meter] += 1  # a garbled answer looks like a refusal
             if self._balks[meter] >= _BALKS:
-                self._note(order, meter, state=State.FAILED, note=str(error))
+                order.note(meter.record.device_id, state=State.FAILED, note=str(error))
         except (*UNREACHED, OutcomeUnknown):
             pass
         if (now := asyncio.get_running_loop().time()) > self._saved_at + _SAVE_INTERVAL:
             self._saved_at = now
             order.save_progress(self._database)
-
-    async def _bring_on(self, order: Order, meter: Meter, calendar: MeterCalendar) -> None:
-        """It can be broken off anywhere and begun again. An activation closes a billing period, so none is repeated."""
-        device_id = meter.record.device_id
-        state = order.progress[device_id].state
-        if order.aim is Aim.WITHDRAW:
-            await calendar.disarm()
-            order.armed.discard(device_id)
-            self._note(order, meter, state=State.WITHDRAWN)
-            return
-        may_be_active = order.is_whole or state is State.SCHEDULED or meter in self._told_to_activate
-        if order.aim is Aim.ACTIVATE and may_be_active and await calendar.is_active():
-            await calendar.disarm()
-            if device_id in order.torn:
-                await self._mend(order, meter, calendar)
-        elif state is State.SCHEDULED:
-            # It is not written again: somebody may have given it a later calendar in the meantime.
-            raise Balk("it has not activated the calendar at its time")
-        else:
-            if state is State.WAITING:
-                await self._mend(order, meter, calendar)
-            if order.aim is Aim.WRITE:
-                return
-            if order.activation is not None and not self._has_come(order):
-                order.armed.add(device_id)
-                await calendar.activate(order.activation)
-                self._note(order, meter, state=State.SCHEDULED)
-                return
-            await self._activate(meter, calendar)
-        order.armed.discard(device_id)
-        await calendar.write_special_days()
-        self._note(order, meter, state=State.ACTIVE)
-
-    async def _mend(self, order: Order, meter: Meter, calendar: MeterCalendar) -> None:
-        device_id, way = meter.record.device_id, order.progress[meter.record.device_id].way
-        if differing := await calendar.differing(calendar.passive):
-            await calendar.disarm()
-            order.torn.add(device_id)
-            await calendar.write(differing)
-            way = "both" if way in ("broadcast", "both") and len(differing) < len(calendar.passive) else "unicast"
-        order.torn.discard(device_id)
-        self._note(order, meter, state=State.WRITTEN, way=way)
-
-    async def _activate(self, meter: Meter, calendar: MeterCalendar) -> None:
-        await calendar.disarm()
-        self._told_to_activate.add(meter)
-        await calendar.activate()
-        if not await calendar.is_active():
-            raise Balk("it has not activated the calendar")
-
-    @staticmethod
-    def _note(order: Order, meter: Meter, **news: Any) -> None:
-        order.progress[meter.record.device_id] = order.progress[meter.record.device_id]._replace(**news)
 
 
 def _hindrance(meter: Meter) -> str:

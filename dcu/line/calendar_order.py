@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from dcu.config.calendar import Part
-from dcu.dlms import axdr
+from dcu.config.calendar import Part, dump_parts, load_parts
 from dcu.dlms.data import Data, printable
 from dcu.store import values
 from dcu.store.database import Database
@@ -62,8 +61,12 @@ class Order:
     def is_whole(self) -> bool:
         return all(part in self.parts for part in WHOLE)
 
+    def note(self, device_id: int, **news: Any) -> None:
+        """Changes these fields of a meter's progress."""
+        self.progress[device_id] = self.progress[device_id]._replace(**news)
+
     def save(self, database: Database) -> None:
-        parts = {int(part): axdr.encode(value).hex() for part, value in self.parts.items()}
+        parts = dump_parts(self.parts)
         values.put(database, _ORDER, [self.who, self.ordered_at, parts, self.aim, self.activation])
         self.save_progress(database)
 
@@ -80,7 +83,7 @@ class Order:
             return cls()
         who, ordered_at, encoded, aim, activation = stored
         alike, armed, torn = values.get(database, _PROGRESS, [[], [], []])
-        parts = {Part(int(part)): axdr.decode(bytes.fromhex(value)) for part, value in encoded.items()}
+        parts = load_parts(encoded)
         progress = {one: Progress(State(state), way, note) for (state, way, note), ids in alike for one in ids}
         if activation is not None:  # progress is stored only now and then
             armed += [one for one, each in progress.items() if each.state in (State.WAITING, State.WRITTEN)]
