@@ -46,12 +46,22 @@ def decode_text(raw: bytes, errors: str = "strict") -> str:
 
 def write_whole(path: Path, content: bytes, *, private: bool = False) -> None:
     """A private file is never readable by others, not even for a moment. Raises OSError."""
-    descriptor, draft = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+    _replace(path, [content], 0o600 if private else 0o644)
+
+
+def write_streamed(path: Path, parts: Iterable[bytes]) -> None:
+    """Like `write_whole` for a private file, but of any size, and also on a medium without modes. Raises OSError."""
+    _replace(path, parts, None)
+
+
+def _replace(path: Path, parts: Iterable[bytes], mode: int | None) -> None:
+    descriptor, draft = tempfile.mkstemp(prefix=f".{path.name[:50]}.", dir=path.parent)
     try:
         with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
+            file.writelines(parts)
             file.flush()
-            os.fchmod(descriptor, 0o600 if private else 0o644)
+            if mode is not None:
+                os.fchmod(descriptor, mode)
             os.fsync(descriptor)
         Path(draft).replace(path)
     finally:
@@ -66,17 +76,3 @@ def sync_folder(path: Path) -> None:
         os.fsync(folder)
     finally:
         os.close(folder)
-
-
-def write_streamed(path: Path, parts: Iterable[bytes]) -> None:
-    """Like `write_whole` for a private file, but of any size, and also on a medium without modes. Raises OSError."""
-    descriptor, draft = tempfile.mkstemp(prefix=f".{path.name[:50]}.", dir=path.parent)
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.writelines(parts)
-            file.flush()
-            os.fsync(descriptor)
-        Path(draft).replace(path)
-    finally:
-        Path(draft).unlink(missing_ok=True)
-    sync_folder(path.parent)

@@ -15,7 +15,7 @@ from dcu.meters.broadcast import Broadcaster, Seal
 from dcu.meters.broadcast_rules import Subject
 from dcu.meters.gate import Priority, Ticket
 from dcu.meters.link import POWER_LINE
-from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
+from dcu.meters.meter import Meter
 from dcu.meters.power_line import ROUND_TRIPS_AT_ONCE
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role
@@ -23,7 +23,6 @@ from plc.modem import NotSent
 
 MOST_SEALS = 8
 """Each frame under a key that is not theirs is a failed decryption in the logs of all other meters."""
-UNREACHED = NotNow, HandshakeFailed, Inaccessible, Deleted
 
 _METERS_AT_ONCE = 3
 _GAP = 1.0

@@ -13,14 +13,14 @@ from dcu.clock import Clock
 from dcu.config.calendar import Part
 from dcu.config.values import DAY
 from dcu.dlms.services import Code, Request, Service
-from dcu.line.audience import UNREACHED, Audience, NotBroadcast, visit_each
+from dcu.line.audience import Audience, NotBroadcast, visit_each
 from dcu.line.calendar_order import Aim, Order, Progress, State
 from dcu.line.calendar_visit import CalendarVisit
 from dcu.line.meter_calendar import Balk, MeterCalendar, activating, misfit, place
 from dcu.line.time_broadcast import Keeper
 from dcu.meters.broadcast_rules import Subject, TariffRules
 from dcu.meters.exchange import OutcomeUnknown
-from dcu.meters.meter import Meter
+from dcu.meters.meter import UNREACHED, Meter
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role
 from dcu.store.database import Database

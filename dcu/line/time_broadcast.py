@@ -13,10 +13,10 @@ from dcu.dlms.cosem import CLOCK_TIME
 from dcu.dlms.data import octets
 from dcu.dlms.services import Code, Request, Service
 from dcu.dlms.timestamp import DateTime
-from dcu.line.audience import UNREACHED, Audience, NotBroadcast, Plan, visit_each
+from dcu.line.audience import Audience, NotBroadcast, Plan, visit_each
 from dcu.meters.broadcast import Seal
 from dcu.meters.broadcast_rules import Subject
-from dcu.meters.meter import Meter
+from dcu.meters.meter import UNREACHED, Meter
 from dcu.meters.reading import ClockReading
 from dcu.tasks import Tasks
 from plc.modem import NotSent

@@ -52,6 +52,10 @@ class NotNow(Exception):
     """A request that would rather not wait did not get through. It had no effect."""
 
 
+UNREACHED = NotNow, HandshakeFailed, Inaccessible, Deleted
+"""What a request that would rather not wait may raise without having been carried out."""
+
+
 class Meter:
     def __init__(self, record: MeterRecord, access: Access) -> None:
         self.record = record

@@ -16,7 +16,7 @@ from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
 from dcu.meters.guard import Guard
 from dcu.meters.job import Unanswered
-from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
+from dcu.meters.meter import UNREACHED, Meter
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role, Secret
 from dcu.security.keyring import Change, Keyring, Rotation, describe
@@ -100,7 +100,7 @@ class Rotator:
         try:
             while entry.record.rotation == Rotation.WAITING:
                 news.clear()
-                with contextlib.suppress(NotNow, HandshakeFailed, Inaccessible, Deleted, Unanswered):
+                with contextlib.suppress(*UNREACHED, Unanswered):
                     async with self._places:
                         if meter.link and meter.ready_in() <= 0:
                             await self._step(meter, role)

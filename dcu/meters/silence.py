@@ -10,7 +10,7 @@ from dcu.events.reasons import Reason
 from dcu.meters.association import NAME_REQUEST
 from dcu.meters.gate import Priority
 from dcu.meters.job import Unanswered
-from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
+from dcu.meters.meter import UNREACHED, Meter
 from dcu.meters.registry import Registry
 from dcu.security.credentials import Role
 
@@ -58,7 +58,7 @@ class SilenceWatch:
     @staticmethod
     async def _call(meter: Meter) -> None:
         """It may be silent only because nobody has asked it anything."""
-        with contextlib.suppress(NotNow, HandshakeFailed, Inaccessible, Deleted, Unanswered):
+        with contextlib.suppress(*UNREACHED, Unanswered):
             if meter.link:
                 await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.SURVEY, patient=False)
 

@@ -29,8 +29,12 @@ class Statistics:
     meter_requests: int = 0
 
 
+def raised_flags(troubles: Troubles) -> set[StatusFlag]:
+    return {flag for flag, is_raised in troubles if is_raised()}
+
+
 def status_flags(troubles: Troubles) -> Data:
-    return u32(sum({flag for flag, is_raised in troubles if is_raised()}))
+    return u32(sum(raised_flags(troubles)))
 
 
 def concentrator_objects(statistics: Statistics, clock: Clock, troubles: Troubles) -> list[CosemObject]:

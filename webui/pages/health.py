@@ -2,6 +2,7 @@
 
 import json
 
+from dcu.objects.concentrator import raised_flags
 from dcu.objects.numbers import StatusFlag
 from webui.routing import ANYBODY, File, Request, download
 
@@ -12,7 +13,7 @@ async def health(request: Request) -> File:
     without `database` (it can be written) or `modem` (it answers, or none is configured) the unit is failing, and
     without `storage` (there is room, and no damage) or `time` (the clock is trusted) it is degraded.
     """
-    raised = {flag for flag, is_raised in request.parts.troubles if is_raised()}
+    raised = raised_flags(request.parts.troubles)
     vital = {"database": not request.parts.database.failure, "modem": StatusFlag.MODEM_DOWN not in raised}
     checks = vital | {"storage": StatusFlag.STORAGE not in raised, "time": StatusFlag.TIME_NOT_VALID not in raised}
     status = "ok" if all(checks.values()) else "degraded" if all(vital.values()) else "failing"

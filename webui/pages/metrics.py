@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dcu.delivery.standing import standing
 from dcu.firmware.status import Status
+from dcu.objects.concentrator import raised_flags
 from dcu.objects.numbers import StatusFlag
 from dcu.security.certificates import validity
 from webui.pages.meters.watch import watch_of
@@ -61,7 +62,7 @@ async def metrics(request: Request) -> File:
 
 
 def _unit(parts: Parts) -> Iterator[Metric]:
-    host, raised = parts.host, {flag for flag, is_raised in parts.troubles if is_raised()}
+    host, raised = parts.host, raised_flags(parts.troubles)
     identity = {"name": host.identity.name, "device_id": host.identity.device_id, "version": parts.version}
     yield _one("info", "What the unit is.", 1, **identity, modem=parts.network.medium if parts.network else "none")
     yield _one("uptime_seconds", "Since the daemon started.", round(host.restarter.uptime, 3))

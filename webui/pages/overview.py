@@ -7,6 +7,7 @@ from itertools import islice
 
 from dcu.config.host import POWER_FAIL
 from dcu.config.values import DAY
+from dcu.objects.concentrator import raised_flags
 from dcu.objects.numbers import StatusFlag
 from dcu.security.certificates import moment
 from webui.filters import duration, plural, sentence, size
@@ -133,7 +134,7 @@ async def overview(request: Request) -> Data:
     """
     parts, watch = request.parts, watch_of(request.parts)
     await watch.refresh()
-    flags, head_end = {flag for flag, is_raised in parts.troubles if is_raised()}, _head_end(parts)
+    flags, head_end = raised_flags(parts.troubles), _head_end(parts)
     problems = [*_unit(parts, flags, head_end), *_meters(parts, watch, flags)]
     network, time = parts.network, parts.host.time
     rates = ((day, watch.ledger.totals(day)) for day in watch.ledger.days())

@@ -23,6 +23,7 @@ from dcu.host.sandbox_time import Chronyd, SandboxClock
 from dcu.host.services import Services
 from dcu.host.system import Refused
 from dcu.host.timekeeper import Timekeeper
+from dcu.objects.concentrator import raised_flags
 from dcu.objects.host import host_objects, identity_objects
 from dcu.objects.numbers import StatusFlag
 from dcu.objects.run_information import Run
@@ -133,5 +134,5 @@ async def _status(assembly: Assembly, host: Host) -> dict[str, object]:
         **{name: await port_status(port) for name, port in host.ports.items()},
         "services": await host.services.entries(),
         "inputs": {name: {"active": one.active, "problem": one.problem} for name, one in host.inputs.items()},
-        "troubles": sorted({str(flag.name).lower() for flag, is_raised in assembly.troubles if is_raised()}),
+        "troubles": sorted(str(flag.name).lower() for flag in raised_flags(assembly.troubles)),
     }

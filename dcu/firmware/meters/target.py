@@ -16,7 +16,7 @@ from dcu.firmware.status import Status, UpdateFailed
 from dcu.meters.association import NAME_REQUEST
 from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
-from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
+from dcu.meters.meter import UNREACHED, Meter, NotNow
 from dcu.meters.survey import version_text
 from dcu.security.credentials import Role
 
@@ -49,7 +49,7 @@ def block_request(obis: Obis, number: int, content: bytes) -> Request:
 
 async def close_association(meter: Meter) -> None:
     """A meter holds one at a time, so the public client's displaces it. Where that fails, it lapses by itself."""
-    with contextlib.suppress(NotNow, HandshakeFailed, Inaccessible, Deleted):
+    with contextlib.suppress(*UNREACHED):
         await meter.request(NAME_REQUEST, Role.PUBLIC, Priority.FIRMWARE, patient=False)
 
 
