@@ -63,6 +63,8 @@ class Planner:
     async def create(self, entry: dict[str, Any], who: str) -> Task:
         """`entry` has the keys of `[[tasks]]`."""
         task = task_from(entry, self._zone)
+        if task.name in (".", ".."):  # in a page's address these mean a folder, however they are escaped
+            raise ValueError("name: a browser cannot show the page of a task that is called . or ..")
         if len(task.meters) > _MOST_PATTERNS or any(len(pattern) > _LONGEST_PATTERN for pattern in task.meters):
             raise ValueError(f"meters: give at most {_MOST_PATTERNS} names of {_LONGEST_PATTERN} characters; use *")
         await self._add(task, who)

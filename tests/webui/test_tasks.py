@@ -27,6 +27,8 @@ async def test_a_task_is_checked_as_in_the_file(site):
     for wrong, cause in [
         ({"name": "load"}, "there is a task called 'load' already"),
         ({"name": "(clocks)"}, "name: a name has 1 to 40 printable characters"),
+        ({"name": "."}, "name: a browser cannot show"),
+        ({"name": " .. "}, "name: a browser cannot show"),
         ({"what": "laod"}, "did you mean load?"),
         ({"every": "30s"}, 'every: the shortest interval is "1m"'),
         ({"every": ""}, "is missing"),
