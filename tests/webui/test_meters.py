@@ -131,6 +131,8 @@ async def test_read_now_tries_a_wired_meter_at_once(site):
 async def test_the_relay_needs_confirming_and_is_recorded_as_through_dcsap(site):
     [meter] = site.build(1, days=0)
     web, path = await started(site), f"/meters/{meter.name}/relay"
+    words = (await web.get(f"/meters/{meter.name}")).words
+    assert "Disconnect" in words and "round trip" in words
     assert "loses all supply" in (await web.get(path, state="off")).words
     assert (await web.call(path, state="off")).status == 400
     assert (await (await log_in(site, "operator")).call(path, state="off", confirm=True)).status == 403

@@ -359,6 +359,17 @@ async def test_a_new_register_joins_the_daily_profile_and_collected_rows_stay(si
     assert [row[2:] for row in rows] == [[1, None], [2, 3], [None, 4]]
 
 
+async def test_its_page_shows_no_round_trip_and_no_relay(site):
+    await build(site)
+    hes = await site.start(modem="", wired=alone(site), extra=WEB)
+    await hes.read(1, ENERGY)
+    web = await log_in(site)
+
+    shown, words = await web.api("/meters/1"), (await web.get("/meters/1")).words
+    assert shown["requests"] and (shown["round_trip_ms"], shown["has_relay"]) == (None, False)
+    assert "round trip" not in words and "Disconnect" not in words
+
+
 async def test_the_trace_shows_what_is_on_the_wire(site):
     await build(site)
     hes = await site.start(modem="", wired=alone(site, "address = 1"))

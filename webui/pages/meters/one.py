@@ -43,7 +43,8 @@ async def one(request: Request) -> Data:
 
     It has the fields of the list, and `path` (the meters that relay for it, from the modem outwards), `carriers` (of
     each hop, on G3), `round_trip_ms`, `requests` and `errors` (since the start), `clock_read_at`, `update` (the latest,
-    or null) and `reading` (the latest that was asked for since the start, or null).
+    or null) and `reading` (the latest that was asked for since the start, or null). An IEC 62056-21 meter has no
+    round trip, and only for such a meter `has_relay` is false.
 
     Each of `load.points` has `start`, `end`, and the mean `import_w` and `export_w`. Where these are null, `lack` says
     why: `gap`, `unread`, `none` (before its first row) or `future`. Each of `load.days` has `import_kwh` and
@@ -54,10 +55,12 @@ async def one(request: Request) -> Data:
     load = await load_of(parts, meter, min(request.date("to", today), today), request.number("days", 1, 31, 2))
     await watch.ledger.update(meter)
     position = meter.link and meter.link.position()
+    speaks_dlms = not (meter.wired and meter.wired.protocol == "iec")  # else its last readout answers for it
     return summary(watch.examine(meter_of(request))) | {
         "path": _path(parts, meter),
         "carriers": [str(hop) for hop in position.hops] if position else [],
-        "round_trip_ms": round(meter.history.round_trip * 1000) if meter.completed else None,
+        "round_trip_ms": round(meter.history.round_trip * 1000) if meter.completed and speaks_dlms else None,
+        "has_relay": speaks_dlms,
         "requests": meter.completed,
         "errors": meter.history.errors,
         "clock_read_at": meter.record.clock_read_at or None,
