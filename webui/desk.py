@@ -50,7 +50,7 @@ class Desk:
         match, request = self._router.find(method, path), Request(self._parts, http.remote or "")
         for_script = match.for_script if match else path.startswith("/api/")
         try:
-            self._identify(http, request, for_script, match)
+            self._identify(http, request, for_script)
             if not match:
                 other = self._router.find("POST" if method == "GET" else "GET", path)
                 raise Problem(405, f"This address takes {other.route.method} only.") if other else NotFound()
@@ -70,7 +70,7 @@ class Desk:
             )
         return self._html(problem.status, "error.html", Page(request, path), {"problem": problem})
 
-    def _identify(self, http: web.BaseRequest, request: Request, for_script: bool, match: Match | None) -> None:
+    def _identify(self, http: web.BaseRequest, request: Request, for_script: bool) -> None:
         """A browser's cookie serves to read the API too, but only a token to change things through it."""
         scheme, _, secret = http.headers.get("Authorization", "").partition(" ")
         if for_script and (scheme or http.method == "POST"):
@@ -82,7 +82,7 @@ class Desk:
         elif session := self._parts.sessions.find(_cookie(http, self.cookie)):
             request.session, request.user, request.role = session, session.user.name, session.user.role
             request.who = f"web user {request.user} from {request.peer}"
-            if not (for_script or _is_live(http, match)):
+            if not (for_script or LIVE in http.headers):
                 session.touch()
         if request.role:
             self._on_authorised(http)
@@ -91,10 +91,9 @@ class Desk:
         self._parts.events.incident(Incident.PERMISSION_DENIED, text, source=("web", request.peer))
 
     def _turn_away(self, http: web.BaseRequest, match: Match) -> web.Response:
-        if _is_live(http, match) and not match.for_script:
-            return responses.response(
-                200, b"", "text/plain", {"X-Logged-Out": "1"}
-            )  # a 401 is an error in a browser's console
+        if LIVE in http.headers and not match.for_script:
+            # a 401 is an error in a browser's console
+            return responses.response(200, b"", "text/plain", {"X-Logged-Out": "1"})
         if match.for_script:
             words = "Send a valid token, as in: Authorization: Bearer TOKEN"
             return responses.as_json(401, {"error": words}, {"WWW-Authenticate": "Bearer"})
@@ -119,7 +118,7 @@ class Desk:
         if match.for_script:
             return responses.as_json(200, result)
         page = Page(request, http.rel_url.raw_path)
-        if session and session.news and not _is_live(http, match):
+        if session and session.news and LIVE not in http.headers:
             (page.message, page.result), session.news = session.news, None
         return self._html(200, route.template, page, result)
 
@@ -142,7 +141,7 @@ class Desk:
                 await stack.enter_async_context(self._uploads)
             await bodies.read(http, request, match.route.most_bytes, stack, vet)
             vet()
-            self._identify(http, fresh := Request(self._parts, request.peer), match.for_script, match)
+            self._identify(http, fresh := Request(self._parts, request.peer), match.for_script)
             if match.route.role and not fresh.role:  # a body may take long
                 return self._turn_away(http, match)
             result: Done | File = await _call(match.route, request)
@@ -212,10 +211,6 @@ def _cookie(http: web.BaseRequest, name: str) -> str:
     """Whatever else has had this address may have left cookies, and at an odd one aiohttp 3.8 drops them all."""
     pairs = (pair.strip().partition("=") for pair in http.headers.get("Cookie", "").split(";"))
     return {key: value for key, _, value in pairs}.get(name, "")
-
-
-def _is_live(http: web.BaseRequest, match: Match | None) -> bool:
-    return LIVE in http.headers or (match is not None and match.route.kind is Kind.FRAGMENT)
 
 
 def _is_from_elsewhere(http: web.BaseRequest) -> bool:

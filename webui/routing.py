@@ -12,8 +12,8 @@
         return Done("The relay is switched.", {"state": ...})
 
 `view` serves a page, and its data as JSON at /api/ + path. `action` serves a form's POST, and a script's at /api/ +
-path. `upload` is an action that takes files, `download` a GET that gives a File, and `fragment` a view whose template
-is only a live part. webui/request.py reads parameters; they come alike from a query, a form or JSON.
+path. `upload` is an action that takes files, and `download` a GET that gives a File. webui/request.py reads
+parameters; they come alike from a query, a form or JSON.
 
 Raise BadInput, NotFound or Conflict, with words for the user. Refused and Declined, and what `refusals` names, count as
 Conflict, and in an action a plain ValueError counts as BadInput. The page that a form was on then comes again, with
@@ -52,7 +52,6 @@ __all__ = [
     "Role",
     "action",
     "download",
-    "fragment",
     "upload",
     "view",
 ]
@@ -82,7 +81,6 @@ class File(NamedTuple):
 
 class Kind(Enum):
     VIEW = auto()
-    FRAGMENT = auto()
     DOWNLOAD = auto()
     ACTION = auto()
 
@@ -123,13 +121,6 @@ def view(
     path: str, role: Role | None, template: str, *, api: str | bool = True, refusals: Refusals = ()
 ) -> Callable[[Callable[[Request], Awaitable[Data]]], Route]:
     return _declare(Kind.VIEW, path, role, api, template=template, refusals=refusals)
-
-
-def fragment(
-    path: str, role: Role, template: str, *, api: str | bool = True, refusals: Refusals = ()
-) -> Callable[[Callable[[Request], Awaitable[Data]]], Route]:
-    """For `ui.live(..., src=path)`. Asking for it never counts as activity."""
-    return _declare(Kind.FRAGMENT, path, role, api, template=template, refusals=refusals)
 
 
 def download(

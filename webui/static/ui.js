@@ -70,17 +70,16 @@
     const now = performance.now();
     const isDue = (part) => part.dataset.live > 0 && now - (askedAt.get(part) ?? loadedAt) >= 1000 * part.dataset.live;
     const due = document.hidden || leaving ? [] : all(document, "[data-live]").filter(isDue);
-    const sourceOf = (part) => part.dataset.src || here;
-    for (const url of new Set(due.map(sourceOf))) {
-      const html = await poll(url);
+    if (due.length) {
+      const html = await poll(here);
       const fresh = html === null ? null : parse(html);
-      for (const part of due.filter((one) => sourceOf(one) === url)) {
+      for (const part of due) {
         askedAt.set(part, (watchedAt = now));
         const twin = fresh?.getElementById(part.id);
         if (twin) {
           renew(part, twin.innerHTML);
           if (shown.get(part) === twin.innerHTML) Object.assign(part.dataset, twin.dataset);
-        } else if (fresh && part.dataset.src) renew(part, html);
+        }
       }
     }
     if (now - watchedAt >= WATCH_SESSION && !leaving) {

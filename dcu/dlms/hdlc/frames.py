@@ -171,11 +171,6 @@ class Splitter:
         self._buffer = bytearray()
         self._needed = 0
 
-    @property
-    def mid_frame(self) -> bool:
-        """Whether the inter-octet time-out is running."""
-        return len(self._buffer) > len(_FLAG)
-
     def feed(self, received: bytes) -> list[Frame]:
         self._buffer += received
         return self._split(more_to_come=True) if len(self._buffer) >= self._needed else []

@@ -68,12 +68,16 @@ def test_addresses_of_other_sizes_are_refused(text):
         Address.read(Cursor(bytes.fromhex(text)))
 
 
+def holds_part_of_a_frame(splitter):
+    return len(splitter._buffer) > len(b"\x7e")
+
+
 @given(st.lists(frames, max_size=5), st.integers(0, 3), st.integers(1, 30))
 def test_a_stream_in_any_pieces_with_shared_or_repeated_flags(sent, extra_flags, piece):
     stream = b"\x7e" + (b"\x7e" * extra_flags).join(frame.encode()[1:] for frame in sent)
     splitter = Splitter()
     assert [frame for at in range(0, len(stream), piece) for frame in splitter.feed(stream[at : at + piece])] == sent
-    assert not splitter.mid_frame
+    assert not holds_part_of_a_frame(splitter)
 
 
 @given(st.lists(st.sampled_from([b"\x7e", b"\x7e\xa7", b"\x00"]) | st.binary(max_size=4)).map(b"".join))
@@ -91,9 +95,9 @@ def test_no_damaged_bit_passes_or_holds_up_the_next_frame():
 def test_a_frame_that_breaks_off_hides_the_next_only_until_the_line_is_quiet():
     splitter = Splitter()
     assert splitter.feed(LONG.encode()[:20] + POLL.encode()) == []
-    assert splitter.mid_frame
+    assert holds_part_of_a_frame(splitter)
     assert splitter.timed_out() == [POLL]
-    assert not splitter.mid_frame
+    assert not holds_part_of_a_frame(splitter)
 
 
 def test_endless_noise_is_not_kept():
