@@ -60,7 +60,7 @@ class Audience:
 
     def meters(self) -> list[Meter]:
         """Also the absent ones: a meter may hear us although we do not hear it."""
-        return [meter for meter in self._registry.listed() if meter.record.medium in POWER_LINE]
+        return self._registry.listed_on(*POWER_LINE)
 
     def require_modem(self) -> None:
         if not self.broadcaster.links.is_up:

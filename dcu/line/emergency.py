@@ -113,8 +113,8 @@ class Emergency:
     def _forms(self) -> tuple[list[Form], int]:
         """Those that reach most meters, and the number of meters that none reaches."""
         reach: Counter[Form | None] = Counter()
-        for meter in self._registry.listed():
-            if meter.record.medium in POWER_LINE and (limiter := meter.family.emergency_limiter):
+        for meter in self._registry.listed_on(*POWER_LINE):
+            if limiter := meter.family.emergency_limiter:
                 seal = Seal.of(meter, Role.BROADCAST)
                 reach[Form(limiter, seal) if seal else None] += 1
         forms = [form for form, _ in reach.most_common() if form][:_MOST_FORMS]
@@ -123,7 +123,7 @@ class Emergency:
     def _is_network_whole(self) -> bool:
         """Not while many meters that were there a moment ago have yet to come back, as after a reboot of the modem."""
         since = self._clock.now() - _LONGEST_OUTAGE
-        records = ((meter, meter.record) for meter in self._registry.listed() if meter.record.medium in POWER_LINE)
+        records = ((meter, meter.record) for meter in self._registry.listed_on(*POWER_LINE))
         linked = [bool(meter.link) for meter, record in records if record.present or record.change_time > since]
         return sum(linked) >= _WHOLE_SHARE * len(linked)
 

@@ -28,7 +28,7 @@ class ListDesk:
         if not (nodes or everyone):
             raise ValueError("name a meter or a MAC address")
         async with self._editing:
-            records = [meter.record for meter in self._registry.listed() if meter.record.medium == self._network.medium]
+            records = [meter.record for meter in self._registry.listed_on(self._network.medium)]
             known = {str(record.device_id).encode(): mac_of(record) for record in records}
             known |= {record.name.upper(): mac_of(record) for record in records}
             before, named = self._network.admission.lists[name], {self._mac_of(text, known) for text in nodes}

@@ -155,7 +155,7 @@ class ModemUpgrades:
 
     def resolve(self, meters: Sequence[str] | None) -> list[bytes]:
         """The MAC addresses for names, device ids or MAC addresses; for None, all. Raises UnknownMeter."""
-        listed = [meter for meter in self._registry.listed() if meter.record.medium == Medium.PRIME]
+        listed = self._registry.listed_on(Medium.PRIME)
         known = dict.fromkeys([*(mac_of(meter.record) for meter in listed), *(n.mac for n in self._links.by_node)])
         if meters is None:
             return sorted(known, key=self._name)
@@ -234,8 +234,7 @@ class ModemUpgrades:
         self._events.record(Reason.MODEM_UPGRADE, status, text.encode(), device_id=device_id)
 
     def _meter(self, mac: bytes) -> Meter | None:
-        meter = self._registry.last_at(mac_location(mac))
-        return meter if meter and meter.record.listed else None
+        return self._registry.listed_at(mac_location(mac))
 
     def _name(self, mac: bytes) -> str:
         return str(self._meter(mac) or mac_location(mac))

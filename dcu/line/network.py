@@ -75,8 +75,8 @@ class Network:
 
     def topology(self) -> Iterator[Place]:
         for node, link in list(self.links.by_node.items()):
-            meter = self._registry.last_at(link.location)
-            yield Place(node, link.position(), meter if meter and meter.link is link and meter.record.listed else None)
+            meter = self._registry.listed_at(link.location)
+            yield Place(node, link.position(), meter if meter and meter.link is link else None)
 
     async def set_list(self, name: ListName, macs: frozenset[bytes], who: str) -> bool:
         """Whether it is on disk."""
@@ -120,7 +120,6 @@ class Network:
             self._events.incident(Incident.KEYS_ROTATED, f"the G3 group key is changed; left to join again: {behind}")
 
     def _bar_the_unadmitted(self) -> None:
-        for meter in self._registry.listed():
-            if meter.record.medium == self.medium:
-                admitted = self.admission.admits(mac_of(meter.record))
-                meter.bar(None if admitted else lambda: Inaccessible("it is not admitted to the network"))
+        for meter in self._registry.listed_on(self.medium):
+            admitted = self.admission.admits(mac_of(meter.record))
+            meter.bar(None if admitted else lambda: Inaccessible("it is not admitted to the network"))

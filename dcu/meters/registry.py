@@ -13,7 +13,7 @@ from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.meters.access import Access
 from dcu.meters.families import Families
-from dcu.meters.link import POWER_LINE, Link
+from dcu.meters.link import POWER_LINE, Link, Medium
 from dcu.meters.meter import Deleted, Inaccessible, Meter
 from dcu.meters.power_line import mac_location
 from dcu.security.credentials import Role
@@ -84,6 +84,9 @@ class Registry:
     def listed(self) -> list[Meter]:
         return [meter for meter in self._by_id.values() if meter.record.listed]
 
+    def listed_on(self, *media: Medium) -> list[Meter]:
+        return [meter for meter in self.listed() if meter.record.medium in media]
+
     def deleted(self) -> list[Meter]:
         return [meter for meter in self._by_id.values() if not meter.record.listed and meter.record.change_seq]
 
@@ -95,6 +98,10 @@ class Registry:
     def last_at(self, location: str) -> Meter | None:
         meter = self._by_location.get(location)
         return meter if meter and meter.record.location == location else None
+
+    def listed_at(self, location: str) -> Meter | None:
+        meter = self.last_at(location)
+        return meter if meter and meter.record.listed else None
 
     async def flush(self) -> bool:
         seq = self._seq
@@ -168,8 +175,8 @@ class Registry:
         """The record, brought up to date with the things that change too often to be stored each time."""
         record = meter.record
         if meter.link and (position := meter.link.position()):
-            parent = self.last_at(mac_location(position.parent)) if position.parent else None
-            record.parent_id = parent.record.device_id if parent and parent.record.listed else 0
+            parent = self.listed_at(mac_location(position.parent)) if position.parent else None
+            record.parent_id = parent.record.device_id if parent else 0
             record.level, record.phase = position.level, position.phase or record.phase
         heard, meter.history.last_heard = meter.history.last_heard, None
         if heard is not None:

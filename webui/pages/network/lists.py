@@ -24,13 +24,11 @@ async def lists(request: Request) -> Data:
     name, network = ListName(request.choice("list", list(ListName), ListName.DENY)), request.parts.network
     both = network.admission.lists if network else {}
     some, paging = request.paged(sorted(both.get(name, ())), 25)
-    meters = {address: request.parts.registry.last_at(address) for address in map(mac_location, some)}
+    meters = {address: request.parts.registry.listed_at(address) for address in map(mac_location, some)}
     return {
         "list": name,
         "sizes": {one: len(macs) for one, macs in both.items()} or None,
-        "entries": [
-            {"mac": mac, "name": str(meter) if meter and meter.record.listed else None} for mac, meter in meters.items()
-        ],
+        "entries": [{"mac": mac, "name": str(meter) if meter else None} for mac, meter in meters.items()],
         "paging": paging,
     }
 

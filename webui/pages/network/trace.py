@@ -14,8 +14,8 @@ _AT_ONCE = 256
 
 
 def _name_at(request: Request, location: str) -> str | None:
-    meter = request.parts.registry.last_at(location)
-    return str(meter) if meter and meter.record.listed else None
+    meter = request.parts.registry.listed_at(location)
+    return str(meter) if meter else None
 
 
 def _wanted(request: Request, records: list[Record]) -> Iterator[Record]:
