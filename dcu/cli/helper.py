@@ -19,10 +19,10 @@ from dcu.host import helper_socket
 from dcu.host.helper import Verbs
 from dcu.host.machine import Machine
 from dcu.network import describe
+from dcu.recovery.owner import SERVICE_USER
 
 log = logging.getLogger(__name__)
 
-SERVICE_USER = "dcu"
 
 _FIRST_PASSED = 3
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from cryptography import x509
 
 from dcu.config.host import Mode
-from dcu.config.values import DAY
 from dcu.doctor.findings import Finding, Level, Patient, ok, problem, quoted, warning
 from dcu.host.system import Refused
 from dcu.host.update import intake, signing
@@ -21,10 +20,8 @@ from dcu.security.certificates import (
     read_certificates,
 )
 from dcu.security.installed import DCSAP_CAS, DCSAP_LISTS, DCSAP_OWN, WEB_OWN, read_installed
-from dcu.security.tls import Trust
+from dcu.security.tls import WARNING, Trust
 from dcu.store.database import StoreError
-
-_WARNING = 30 * DAY
 
 
 def certificates(patient: Patient) -> Iterator[Finding]:
@@ -82,7 +79,7 @@ def _validity(chain: list[x509.Certificate], source: object, now: float, *, is_o
         yield problem(f"{what} is not valid before {_day(start)}", "set this unit's clock right")
     elif now > end:
         yield problem(f"{what} has expired on {_day(end)}", "renew it, or set this unit's clock right")
-    elif end - now < _WARNING:
+    elif end - now < WARNING:
         yield warning(f"{what} expires on {_day(end)}", "renew it")
     else:
         yield ok(f"{what} is valid until {_day(end)}")

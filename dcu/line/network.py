@@ -73,6 +73,14 @@ class Network:
     def is_rotating(self) -> bool:
         return isinstance(self.modem, G3Modem) and self.modem.is_rotating
 
+    @property
+    def own_mac(self) -> bytes:
+        """The modem's. Empty until it has told it."""
+        modem = self.modem
+        if isinstance(modem, G3Modem):
+            return modem.eui
+        return (modem.board.mac or b"") if isinstance(modem, PrimeModem) and modem.board else b""
+
     def topology(self) -> Iterator[Place]:
         for node, link in list(self.links.by_node.items()):
             meter = self._registry.listed_at(link.location)

@@ -16,7 +16,6 @@ from dcu.host.system import Refused, Unavailable
 from dcu.objects import numbers
 from dcu.objects.concentrator import Troubles, status_flags
 from dcu.objects.numbers import OwnClass
-from dcu.objects.run_information import Run
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +27,13 @@ _LONGEST_ENTRY = 300
 
 
 def identity_objects(
-    host: Host, version: str, run: Run, troubles: Troubles, plc_mac: Callable[[], bytes], clock: Clock
+    host: Host, version: str, troubles: Troubles, plc_mac: Callable[[], bytes], clock: Clock
 ) -> list[CosemObject]:
     shown, first, second, name = map(octets, (version, *host.identity))
 
     def statistics() -> Data:
         """In a provisional order."""
-        times = u32(int(clock.now())), u32(int(run.uptime))
+        times = u32(int(clock.now())), u32(int(host.restarter.uptime))
         state = boolean(host.time.is_validated()), status_flags(troubles)
         return structure(*times, shown, first, second, octets(plc_mac()), *state)
 

@@ -10,6 +10,7 @@ from dcu.config.values import DAY
 from dcu.objects.concentrator import raised_flags
 from dcu.objects.numbers import StatusFlag
 from dcu.security.certificates import moment
+from dcu.security.tls import WARNING
 from webui.filters import duration, plural, sentence, size
 from webui.pages.meters.diagnosis import WORDINGS
 from webui.pages.meters.watch import Watch, naming, watch_of
@@ -19,7 +20,6 @@ from webui.routing import Data, Request, Role, view
 _NAMED = 5
 _HOUR = 3600
 _CERTIFICATES = "/settings/certificates"
-_CERTIFICATE_WARNING = 30 * DAY
 
 
 def _problem(kind: str, tone: str, what: str, check: str, page: str | None = None) -> Data:
@@ -65,7 +65,7 @@ def _certificates(parts: Parts) -> Iterator[Data]:
         if left <= 0:
             check = "Renew it. If the unit's date is wrong, put that right first."
             yield _problem("certificate", "bad", f"The {name} is out of date.", check, _CERTIFICATES)
-        elif left < _CERTIFICATE_WARNING and name.endswith("certificate"):
+        elif left < WARNING and name.endswith("certificate"):
             what = f"The {name} ends in {plural(math.ceil(left / DAY), 'day')}."
             yield _problem("certificate", "warn", what, "Renew it before then.", _CERTIFICATES)
 

@@ -27,8 +27,6 @@ from dcu.objects.concentrator import raised_flags
 from dcu.objects.host import host_objects, identity_objects
 from dcu.objects.numbers import StatusFlag
 from dcu.objects.run_information import Run
-from plc.g3.driver import G3Modem
-from plc.prime.driver import PrimeModem
 
 
 def clock_for(settings: Settings, machine: Clock) -> Clock:
@@ -82,17 +80,14 @@ def wire(assembly: Assembly, time: Timekeeper, doors: Doors) -> Host:
     ]
     run = Run(database, assembly.clock, host.restarter)
     plc_mac = partial(_plc_mac, assembly)
-    shared = identity_objects(host, assembly.version, run, assembly.troubles, plc_mac, assembly.clock)
+    shared = identity_objects(host, assembly.version, assembly.troubles, plc_mac, assembly.clock)
     assembly.own.append(lambda who: [*shared, run.cosem(who), *host_objects(host, who)])
     assembly.orders["host"] = partial(_carry_out, assembly, host)
     return host
 
 
 def _plc_mac(assembly: Assembly) -> bytes:
-    modem = assembly.network.modem if assembly.network else None
-    if isinstance(modem, G3Modem):
-        return modem.eui
-    return (modem.board.mac or b"") if isinstance(modem, PrimeModem) and modem.board else b""
+    return assembly.network.own_mac if assembly.network else b""
 
 
 async def _carry_out(assembly: Assembly, host: Host, request: list[Any], who: str) -> object:

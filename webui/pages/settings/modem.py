@@ -6,7 +6,6 @@ from dataclasses import asdict
 from weakref import WeakKeyDictionary
 
 from dcu.line.network import Network
-from plc.g3.driver import G3Modem
 from plc.modem import NotSent
 from plc.prime.driver import PrimeModem
 from plc.prime.numbers import CHANNELS
@@ -78,10 +77,7 @@ async def rotate_group_key(request: Request) -> Done:
 
 
 def modem_address(network: Network | None) -> str | None:
-    device = network.modem if network else None
-    board = device.board if isinstance(device, PrimeModem) else None
-    mac = device.eui if isinstance(device, G3Modem) else board.mac if board else None
-    return mac.hex(":") if mac else None
+    return network.own_mac.hex(":") if network and network.own_mac else None
 
 
 async def modem_counters(network: Network) -> dict[str, int]:
