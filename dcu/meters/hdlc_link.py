@@ -10,7 +10,8 @@ from dcu.dlms.hdlc.parameters import Parameters
 from dcu.dlms.hdlc.primary import Delivery, Failure, Primary, Step
 from dcu.dlms.notifications import DataNotificationConfirm
 from dcu.iec21.messages import IecError
-from dcu.meters.bus import Bus, BusLink
+from dcu.meters.bus import Bus
+from dcu.meters.bus_link import BusLink
 from dcu.meters.families import PUBLIC_ADDRESS
 from dcu.meters.hdlc_operation import operate
 from dcu.meters.iec_sign_on import NoAnswer, SignOn

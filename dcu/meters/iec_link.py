@@ -19,7 +19,8 @@ from dcu.dlms.server import Association
 from dcu.dlms.services import Code, Request, Service
 from dcu.iec21 import readout
 from dcu.iec21.messages import IecError
-from dcu.meters.bus import Bus, BusLink
+from dcu.meters.bus import Bus
+from dcu.meters.bus_link import BusLink
 from dcu.meters.gate import Gate
 from dcu.meters.iec_diary import Diarist, Snapshot
 from dcu.meters.iec_objects import objects_of

@@ -2,7 +2,8 @@
 
 from dcu.profiles.balance import DayBalance
 from webui.pages.meters.load import kwh
-from webui.pages.meters.watch import naming, watch_of
+from webui.pages.meters.names import naming
+from webui.pages.meters.watch import watch_of
 from webui.routing import BadInput, Conflict, Data, Done, Request, Role, action, view
 
 _MOST_NAMED = 50

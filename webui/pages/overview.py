@@ -13,7 +13,8 @@ from dcu.security.certificates import moment
 from dcu.security.tls import WARNING
 from webui.filters import duration, plural, sentence, size
 from webui.pages.meters.diagnosis import WORDINGS
-from webui.pages.meters.watch import Watch, naming, watch_of
+from webui.pages.meters.names import naming
+from webui.pages.meters.watch import Watch, watch_of
 from webui.parts import Parts
 from webui.routing import Data, Request, Role, view
 

@@ -3,7 +3,8 @@
 from dcu.cli.wiring.assembly import Assembly
 from dcu.config.links import WiredSettings
 from dcu.meters import wired
-from dcu.meters.bus import Bus, BusLink, keep_bus
+from dcu.meters.bus import Bus
+from dcu.meters.bus_link import BusLink, keep_bus
 from dcu.meters.hdlc_link import HdlcLink
 from dcu.meters.iec_diary import Diarist
 from dcu.meters.iec_link import IecLink

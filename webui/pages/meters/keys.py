@@ -5,7 +5,7 @@ from dcu.meters.on_demand import write_secrets
 from dcu.security import credentials
 from dcu.security.credentials import MAX_PASSWORD, Secret, parse_key
 from dcu.security.keyring import Keyring
-from webui.pages.meters.watch import meter_of, naming
+from webui.pages.meters.names import meter_of, naming
 from webui.routing import BadInput, Conflict, Data, Done, Request, Role, action, view
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from dcu.dlms.data import printable
 from webui.pages.meters.diagnosis import WORDINGS, Trouble
-from webui.pages.meters.watch import Line, Watch, naming, watch_of
+from webui.pages.meters.names import naming
+from webui.pages.meters.watch import Line, Watch, watch_of
 from webui.routing import Data, Request, Role, view
 
 _ORDERS: dict[str, Callable[[Line], Any]] = {

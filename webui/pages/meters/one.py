@@ -7,8 +7,9 @@ from dcu.profiles import spot
 from dcu.profiles.completeness import day_of
 from webui.pages.meters.listing import summary
 from webui.pages.meters.load import load_of
+from webui.pages.meters.names import meter_of, naming
 from webui.pages.meters.quantities import name_of
-from webui.pages.meters.watch import meter_of, naming, watch_of
+from webui.pages.meters.watch import watch_of
 from webui.parts import Parts
 from webui.routing import BadInput, Conflict, Data, Done, Request, Role, action, view
 

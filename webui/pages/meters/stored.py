@@ -22,8 +22,9 @@ from dcu.store.chunks import Row
 from dcu.store.events import Filter
 from dcu.store.profiles import ProfileRecord
 from webui.filters import plural
+from webui.pages.meters.names import meter_of, naming
 from webui.pages.meters.quantities import name_of
-from webui.pages.meters.watch import meter_of, naming, watch_of
+from webui.pages.meters.watch import watch_of
 from webui.routing import BadInput, Conflict, Data, Done, File, NotFound, Request, Role, action, download, view
 
 _LABELS = {

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
@@ -15,7 +14,7 @@ from dcu.store.database import StoreError
 from dcu.tasks import wait_until
 from webui.pages.meters.diagnosis import Days, Finding, Trouble, examine
 from webui.parts import Parts
-from webui.routing import Data, NotFound, Request
+from webui.routing import Data
 
 _FOR_A_REQUEST = 256
 _BETWEEN_PAUSES = 16
@@ -141,16 +140,3 @@ def watch_of(parts: Parts) -> Watch:
         parts.collector.beside(watch.ledger.run())
         parts.collector.beside(watch.run()).add_done_callback(lambda _: _watches.pop(parts))
     return _watches[parts]
-
-
-def meter_of(request: Request) -> Meter:
-    """The path has its device id, or its name."""
-    text, registry = request.path["meter"], request.parts.registry
-    by_id = registry.get(int(text)) if re.fullmatch("[1-9][0-9]{0,9}", text) else None
-    if meter := by_id or registry.named(text):
-        return meter
-    raise NotFound("No such meter is on the list.")
-
-
-def naming(meter: Meter) -> Data:
-    return {"id": meter.record.device_id, "name": str(meter)}
