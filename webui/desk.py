@@ -92,7 +92,7 @@ class Desk:
 
     def _turn_away(self, http: web.BaseRequest, match: Match) -> web.Response:
         if LIVE in http.headers and not match.for_script:
-            # a 401 is an error in a browser's console
+            # A 401 is an error in a browser's console.
             return responses.response(200, b"", "text/plain", {"X-Logged-Out": "1"})
         if match.for_script:
             words = "Send a valid token, as in: Authorization: Bearer TOKEN"

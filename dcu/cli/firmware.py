@@ -42,12 +42,8 @@ def register(commands: Commands) -> None:
 
 
 async def _start(options: argparse.Namespace) -> None:
-    config, names, source, content = (
-        settings.load(options.config),
-        orders.chosen_meters(options),
-        options.image.strip(),
-        None,
-    )
+    config, names = settings.load(options.config), orders.chosen_meters(options)
+    source, content = options.image.strip(), None
     if "://" not in source:
         try:
             content = base64.b64encode(read_at_most(Path(options.image), config.firmware.max_bytes)).decode()
@@ -62,9 +58,8 @@ async def _start(options: argparse.Namespace) -> None:
 
 
 async def _abort(options: argparse.Namespace) -> None:
-    outcome = await orders.ask(
-        settings.load(options.config).state_dir, "firmware", "abort", orders.chosen_meters(options)
-    )
+    state = settings.load(options.config).state_dir
+    outcome = await orders.ask(state, "firmware", "abort", orders.chosen_meters(options))
     print(f"updates aborted: {outcome['aborted']}")
     if outcome["too_late"]:
         raise CommandError(f"too late for these, which are activating the image: {' '.join(outcome['too_late'])}")

@@ -3,12 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dcu.cli.common import (
-    CommandError,
-    Commands,
-    add_verb,
-    whole_number,
-)
+from dcu.cli.common import CommandError, Commands, add_verb, whole_number
 from dcu.cli.modem_upgrade import identity_text
 from dcu.files import write_whole
 from plc.emulator import prime_image

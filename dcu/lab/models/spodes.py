@@ -8,14 +8,7 @@ from zoneinfo import ZoneInfo
 
 from dcu.config.values import DAY
 from dcu.dlms import axdr
-from dcu.dlms.cosem import (
-    CLOCK_TIME,
-    AccessError,
-    ClassId,
-    CosemObject,
-    Outcome,
-    constant,
-)
+from dcu.dlms.cosem import CLOCK_TIME, AccessError, ClassId, CosemObject, Outcome, constant
 from dcu.dlms.data import Data, array, enum, octets, structure, u8, u16, u32
 from dcu.dlms.gatekeeper import Policy
 from dcu.dlms.initiate import Conformance, Terms
