@@ -88,12 +88,7 @@ def _rows(rows: Rows, every_row: bool) -> str:
 
     def cells(row: Data) -> str:
         scaled = zip(layout.scalers, row.as_fields(len(layout.scalers)), strict=True)
-        return "  ".join(
-            f"{number:f} {scaler.symbol}".strip()
-            if scaler and (number := scaler.apply(cell)) is not None
-            else showing.text(cell)
-            for scaler, cell in scaled
-        )
+        return "  ".join(showing.scaled_text(cell, scaler) for scaler, cell in scaled)
 
     line += f"; repeats: {rows.repeats}" if rows.repeats else ""
     return "\n    ".join([line, *map(cells, rows.new if every_row else ())])

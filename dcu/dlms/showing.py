@@ -8,6 +8,7 @@ from decimal import Decimal
 from dcu.dlms.data import ARRAYS, CONTAINERS, Data, Type, printable
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DateTime
+from dcu.dlms.units import ScalerUnit
 
 
 def is_date_time(data: Data) -> bool:
@@ -58,6 +59,17 @@ def json_number(number: Decimal | None, data: Data) -> object:
     if number is None or not number.is_finite():
         return plain(data)
     return int(number) if number == number.to_integral_value() else float(number)
+
+
+def scaled_for_json(data: Data, scaler: ScalerUnit | None) -> object:
+    return json_number(scaler.apply(data) if scaler else None, data)
+
+
+def scaled_text(data: Data, scaler: ScalerUnit | None) -> str:
+    """A number comes with its unit."""
+    if scaler and (number := scaler.apply(data)) is not None:
+        return f"{number:f} {scaler.symbol}".strip()
+    return text(data)
 
 
 def column_title(obis: Obis, attribute: int, unit: str) -> str:

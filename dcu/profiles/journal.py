@@ -51,8 +51,7 @@ def explain(catalogue: Catalogue, meter: Meter, obis: Obis, row: Row) -> MeterEv
         if code is None and (column.obis.c, column.obis.d) == _EVENT_CODE and data.type in _CODE_TYPES:
             code = int(data.value)
         elif position != layout.clock:
-            number = scaler.apply(data) if scaler else None
-            value = f"{number:f} {scaler.symbol}".strip() if scaler and number is not None else showing.text(data)
+            value = showing.scaled_text(data, scaler)
             details.append(f"{showing.column_title(column.obis, column.attribute, '')} = {value}")
     meaning = None if code is None else rules.meanings.get(code)
     return MeterEvent(row.time, obis, rules.name or str(obis), code, meaning, details)

@@ -112,7 +112,7 @@ def _cell(data: Data, scaler: ScalerUnit | None) -> object:
 
 
 def _entry(column: Column, scaler: ScalerUnit | None, data: Data) -> dict[str, object]:
-    value = showing.json_number(scaler.apply(data) if scaler else None, data)
+    value = showing.scaled_for_json(data, scaler)
     return {
         "object": f"{column.class_id}/{column.obis}/{column.attribute}",
         "value": value,

@@ -77,7 +77,7 @@ def _relay_name(relay: Relay | None) -> str | None:
 
 def _value(value: spot.Value) -> Data:
     obis, data, scaler = value
-    number = showing.json_number(scaler.apply(data) if scaler else None, data)
+    number = showing.scaled_for_json(data, scaler)
     return {"obis": str(obis), "name": name_of(obis), "value": number, "unit": scaler.symbol if scaler else "unscaled"}
 
 

@@ -91,7 +91,7 @@ def _values(layout: Layout, row: Row) -> Iterator[tuple[tuple[Obis, int, str], o
     cells = zip(layout.columns, layout.scalers, axdr.decode(row.encoded).value, strict=True)
     for position, (column, scaler, data) in enumerate(cells):
         if position != layout.clock:
-            value = showing.json_number(scaler.apply(data) if scaler else None, data)
+            value = showing.scaled_for_json(data, scaler)
             yield (column.obis, column.attribute, scaler.symbol if scaler else ""), value
 
 
