@@ -81,7 +81,7 @@ def quiet_days():
         rare_chores(),
         mock.patch("dcu.meters.iec_link._SHORTEST_IDLE", 4 * 3600),
         mock.patch("dcu.meters.iec_link._LONGEST_IDLE", 4 * 3600),
-        mock.patch("dcu.meters.bus._LONGEST_DELAY", 1800),
+        mock.patch("dcu.meters.bus_link._LONGEST_DELAY", 1800),
     ):
         yield
 
