@@ -59,6 +59,8 @@ class Core(NamedTuple):
                 case ["backed up", str(target)]:
                     self.events.audit(who, f"a backup was written to {target[:256]!a}")
                     return await self.events.flush()
+                case ["commit"]:
+                    return await self.database.flush()
                 case ["status"]:
                     return desk.status()
                 case ["trace", int() | None as after]:

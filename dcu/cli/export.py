@@ -1,6 +1,7 @@
 """dcu export: the cached rows, or how complete they are, as CSV or JSON."""
 
 import argparse
+import asyncio
 import contextlib
 import json
 import sys
@@ -9,6 +10,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TextIO
 
+from dcu import control
 from dcu.cli import literals, orders
 from dcu.cli.common import CommandError, Commands, Exit, add_verb, checked
 from dcu.clock import Clock
@@ -23,6 +25,8 @@ from dcu.profiles.tables import Chosen, Days, Rows, write_csv
 from dcu.store import meters
 from dcu.store.database import Reader, StoreError, snapshot
 from dcu.store.meters import MeterRecord
+
+_COMMIT_PATIENCE = 10.0
 
 
 def register(commands: Commands) -> None:
@@ -56,6 +60,9 @@ async def _export(options: argparse.Namespace) -> None:
     if start and end and start > end:
         raise CommandError("--from is later than --to", Exit.USAGE)
     as_json = options.format == "json" or (not options.format and str(options.output).lower().endswith(".json"))
+    with contextlib.suppress(control.NotRunning, control.Unanswered, control.Declined, TimeoutError):
+        async with asyncio.timeout(_COMMIT_PATIENCE):  # rows wait for minutes to share a commit
+            await control.call_daemon(config.state_dir, "commit")
     try:
         with snapshot(config.state_dir) as reader:
             catalogue = Catalogue(reader)

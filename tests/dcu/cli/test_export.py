@@ -1,3 +1,4 @@
+import argparse
 import asyncio
 import csv
 import io
@@ -8,6 +9,7 @@ from unittest import mock
 
 import pytest
 
+from dcu.cli.export import register
 from dcu.cli.main import main
 from dcu.clock import Clock
 from dcu.dlms.data import array, i16, octets
@@ -138,3 +140,20 @@ def test_mistakes(export, tmp_path, capsys):
     (tmp_path / "dcu.toml").write_text('state_dir = "never-used"')
     assert main(["export", "--config", str(tmp_path / "dcu.toml")]) == 1
     assert "No such file" in capsys.readouterr().err
+
+
+async def test_rows_of_a_run_that_is_under_way_are_there(tmp_path, capsys):
+    site = Site(tmp_path)
+    site.clock.offset += datetime.fromisoformat("2026-03-02T12:50+01:00").timestamp() - site.clock.now()
+    site.build(1, days=1)
+    register((parser := argparse.ArgumentParser()).add_subparsers())
+    options = parser.parse_args(["export", "--config", str(tmp_path / "dcu.toml"), "--meter", "BAL*", "--json"])
+    try:
+        await site.start(extra='[[tasks]]\nname = "hourly"\nwhat = "load"\nevery = "1h"')
+        await until_local(site, 13, 0)
+        await asyncio.sleep(20)  # the run has read the balancing meter, and waits for the other's slow clock
+        await options.run(options)
+    finally:
+        await site.close()
+
+    assert json.loads(capsys.readouterr().out)[-1]["time"] == "2026-03-02T13:00:00+01:00"
