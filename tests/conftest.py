@@ -1,5 +1,6 @@
 import asyncio
 import logging
+import os
 import random
 
 import pytest
@@ -12,6 +13,9 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=150, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+for name in ("DCU_CONFIG", "DCU_HOST", "DCU_CA", "DCU_CERT", "DCU_KEY"):  # or a test could command the user's own
+    os.environ.pop(name, None)
 
 
 def pytest_asyncio_loop_factories(config, item):

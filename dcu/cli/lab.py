@@ -76,6 +76,9 @@ def register(commands: Commands) -> None:
     offset.add_argument("seconds", type=_seconds, metavar="SECONDS")
     offset.set_defaults(run=lambda options: _call(options, "ntp-offset", options.seconds))
 
+    for verb in (*verbs.choices.values(), *orders.choices.values()):
+        verb.add_argument("--state", type=Path, default=argparse.SUPPRESS, metavar="DIR", help="the demo's folder")
+
 
 async def _call(options: argparse.Namespace, *request: object) -> Any:
     folder = options.state

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from dcu import __version__
 from dcu.cli.common import CommandError, Exit
-from dcu.config.toml import ConfigError
+from dcu.config.toml import INSTALLED, ConfigError
 
 # Only the module in use is loaded: a small board starts faster, and the daemon never holds the lab in memory.
 _MODULES = {
@@ -57,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except (CommandError, ConfigError) as error:
         print(f"dcu: {error}", file=sys.stderr)
+        if str(error).startswith(f"{INSTALLED}:") and not INSTALLED.parent.exists():
+            print("dcu: without the package, name the configuration with --config or DCU_CONFIG", file=sys.stderr)
         return error.code if isinstance(error, CommandError) else Exit.USAGE
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

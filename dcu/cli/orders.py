@@ -16,7 +16,8 @@ _RESTART_PATIENCE = 120
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, default=INSTALLED, metavar="FILE", help="the daemon's (%(default)s)")
+    default, meaning = os.environ.get("DCU_CONFIG") or INSTALLED, f"the daemon's ($DCU_CONFIG, else {INSTALLED})"
+    parser.add_argument("--config", type=Path, default=default, metavar="FILE", help=meaning)
 
 
 def add_meters(parser: argparse.ArgumentParser, meaning: str) -> None:

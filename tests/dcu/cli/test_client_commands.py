@@ -129,6 +129,22 @@ def test_no_concentrator_and_no_lab(dcu, tmp_path):
     assert "no demo is running" in dcu("lab", "--state", tmp_path, "status", code=3)
 
 
+def test_the_labs_folder_may_come_before_or_after_the_verb(dcu, demo):
+    assert METER in dcu("lab", "--state", demo.state, "status")
+    assert METER in dcu("lab", "status", "--state", demo.state)
+
+
+def test_the_environment_names_the_configuration_unless_the_option_does(dcu, demo, monkeypatch, tmp_path):
+    for module in ("main", "orders"):
+        monkeypatch.setattr(f"dcu.cli.{module}.INSTALLED", tmp_path / "etc/dcu.toml")
+    assert "with --config or DCU_CONFIG" in dcu("host", "status", code=2)
+
+    monkeypatch.setenv("DCU_CONFIG", str(demo.state / "dcu.toml"))
+
+    assert "sandbox" in dcu("host", "status")
+    assert "other.toml: cannot read it" in dcu("host", "status", "--config", tmp_path / "other.toml", code=2)
+
+
 def test_lab_power_and_modem_faults(dcu, demo):
     def present():
         return {meter["name"] for meter in dcu("meters", "--json") if meter["present"]}
