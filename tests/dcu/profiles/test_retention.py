@@ -67,7 +67,7 @@ async def test_one_wrong_clock_purges_nothing(site, whose):
 
 
 async def test_over_the_budget_the_oldest_load_rows_go_first(site, caplog, monkeypatch):
-    monkeypatch.setattr("dcu.config.collection._MEGABYTE", 140 * 1024)
+    monkeypatch.setattr("dcu.config.collection.MEGABYTE", 140 * 1024)
     site.build(6, days=62, timing=INSTANT)
     await site.lab.start()
     await site.start_daemon(wired="", collection="", extra="[retention]\nmax_megabytes = 1")
