@@ -12,8 +12,6 @@ from dcu.events.log import EventLog
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.own_update import OwnUpdate
 from dcu.host.parts import Host
-from dcu.line.broadcasts import Broadcasts
-from dcu.line.emergency import Emergency
 from dcu.line.modem_upgrades import ModemUpgrades
 from dcu.line.network import Network
 from dcu.meters.families import Families
@@ -22,8 +20,6 @@ from dcu.meters.registry import Registry
 from dcu.meters.rotation import Rotator
 from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.concentrator import Statistics
-from dcu.objects.devices import Devices
-from dcu.objects.event_list import EventList
 from dcu.objects.numbers import StatusFlag
 from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
@@ -52,7 +48,6 @@ class Parts:
     version: str
     database: Database
     events: EventLog
-    event_list: EventList
     families: Families
     registry: Registry
     fleet: Fleet
@@ -68,7 +63,6 @@ class Parts:
     retention: Retention
     keeper: ClockKeeper
     profiles: CachedProfiles
-    devices: Devices
     statistics: Statistics
     server: Server
     trust: TrustKeeper | None
@@ -78,12 +72,8 @@ class Parts:
     host: Host
     troubles: list[tuple[StatusFlag, Callable[[], bool]]]
     campaigns: Campaigns
-    emergency: Emergency | None
-    """None without a modem."""
     modem_upgrades: ModemUpgrades | None
     """None but on PRIME."""
-    broadcasts: Broadcasts | None
-    """None without a modem."""
     courier: Courier | None
     """None unless delivery is configured."""
     own_update: OwnUpdate

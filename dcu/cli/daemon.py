@@ -129,7 +129,7 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
         keep_running(retention.run())
         keep_running(collector.run())
         keep_running(rotator.run())
-        updates, emergency = campaigns.wire(assembly)
+        updates = campaigns.wire(assembly)
         modem_upgrades = modem_upgrade.wire(assembly)
         broadcaster = broadcasts.wire(assembly, keeper)
         courier = delivery.wire(assembly, cache, agenda, collector)
@@ -168,22 +168,18 @@ async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
             assembly,
             machine,
             doors,
-            event_list=event_list,
             cache=cache,
             collector=collector,
             agenda=agenda,
             retention=retention,
             keeper=keeper,
             profiles=profiles,
-            devices=devices,
             statistics=statistics,
             server=server,
             trust=trust,
             campaigns=updates,
-            emergency=emergency,
             modem_upgrades=modem_upgrades,
             own_update=update,
-            broadcasts=broadcaster,
             courier=courier,
             dlms=doors.dlms,
         )

@@ -2,14 +2,13 @@
 
 import argparse
 import base64
-import json
 import sys
 from pathlib import Path
 from typing import Any
 
 from dcu import control
 from dcu.cli import core, orders
-from dcu.cli.common import CommandError, Commands, Exit, print_table
+from dcu.cli.common import CommandError, Commands, Exit, print_json, print_table
 from dcu.clock import Clock
 from dcu.config import settings
 from dcu.config.settings import Settings
@@ -49,7 +48,7 @@ def register(commands: Commands) -> None:
 async def order(config: Settings, clock: Clock, *request: object) -> Any:
     """Through the daemon, or straight to the database if none runs. Raises Declined and CommandError."""
     try:
-        return await control.call(config.state_dir / control.DAEMON_SOCKET, *request)
+        return await control.call_daemon(config.state_dir, *request)
     except control.Unanswered:
         raise CommandError("the daemon did not answer; see dcu keys status for what it has done") from None
     except control.NotRunning:
@@ -106,7 +105,7 @@ async def _status(options: argparse.Namespace) -> None:
     except control.Declined as error:
         raise CommandError(str(error)) from None
     if options.json:
-        print(json.dumps(lines, indent=2))
+        print_json(lines)
     elif lines:
         rows = [[value or "-" for value in (line | {"stored": " ".join(line["stored"])}).values()] for line in lines]
         print_table([key.upper() for key in lines[0]], rows)

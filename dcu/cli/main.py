@@ -17,7 +17,8 @@ from dcu.config.toml import INSTALLED, ConfigError
 _MODULES = {
     "demo": ["demo"],
     "lab": ["lab"],
-    "serve": ["serve", "check-config"],
+    "serve": ["serve"],
+    "check_config": ["check-config"],
     "client": ["meters", "get", "set", "action"],
     "events": ["events"],
     "export": ["export"],

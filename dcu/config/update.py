@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dcu.config import values
 from dcu.config.toml import Table
-from dcu.config.values import MEGABYTE as MEGABYTE
+from dcu.config.values import MEGABYTE
 
 DEFAULT_MODEL = "generic"
 MOST_MEGABYTES = 1024

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from functools import partial
 
 from dcu.dlms.cosem import Attribute, ClassId, CosemObject
-from dcu.dlms.data import Data, u32
+from dcu.dlms.data import U32_MAX, Data, u32
 from dcu.dlms.obis import Obis
 from dcu.dlms_server.logs import COMMUNICATION, FRAUD, Kind
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.events.setting import Setting
-from dcu.objects.common import U32_MAX, require_stored
-from dcu.objects.concentrator import Troubles
+from dcu.objects.common import require_stored
+from dcu.objects.concentrator import Troubles, raised_flags
 from dcu.objects.numbers import CONCENTRATOR, StatusFlag
 from dcu.store.database import Database
 from dcu.store.events import Filter
@@ -42,7 +42,7 @@ def error_register(troubles: Troubles) -> CosemObject:
 
 
 def _raised(states: dict[int, StatusFlag], troubles: Troubles) -> int:
-    flags = {flag for flag, is_raised in troubles if is_raised()}
+    flags = raised_flags(troubles)
     return sum(bit for bit, flag in states.items() if flag in flags)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dcu.dlms import axdr, selection
 from dcu.dlms.cosem import CURRENT_ASSOCIATION, DEVICE_NAME, AccessError, ClassId, CosemObject, ObjectTable, constant
-from dcu.dlms.data import Data, TypeMismatch, array, octets, u32
+from dcu.dlms.data import U32_MAX, Data, TypeMismatch, array, octets, u32
 from dcu.dlms.errors import Refusal
 from dcu.dlms.selection import CLOCK_COLUMN, ByRange, Column
 from dcu.dlms.services import CONFIRMED, Code, Item, Request, Response, Result, Service
@@ -22,7 +22,6 @@ from dcu.meters.exchange import OutcomeUnknown
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.objects import numbers
-from dcu.objects.common import U32_MAX
 from dcu.objects.session import SessionSettings
 from dcu.profiles.discovery import BUFFER
 from dcu.profiles.queries import NotCachedYet

@@ -34,15 +34,8 @@ class HeadEnds:
         return self._allow.differs_from_file
 
     @property
-    def listens_on_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.listen.host).is_loopback
-        except ValueError:
-            return self.listen.host == "localhost"
-
-    @property
     def serves_others(self) -> bool:
-        return not self.listens_on_loopback and any(not network.is_loopback for network in self._networks)
+        return not self.listen.is_loopback and any(not network.is_loopback for network in self._networks)
 
     def admits(self, address: str) -> bool:
         return any(ipaddress.ip_address(address) in network for network in self._networks)

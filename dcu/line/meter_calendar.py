@@ -12,7 +12,7 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code, Item, Request, Result, Service, code_name
 from dcu.dlms.timestamp import DateTime
 from dcu.meters.broadcast_rules import TariffRules
-from dcu.meters.families import Family
+from dcu.meters.family import Family
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter, NotNow
 from dcu.security.credentials import Role

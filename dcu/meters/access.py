@@ -16,7 +16,7 @@ from dcu.dlms.security import Flaw
 from dcu.events.log import EventLog
 from dcu.events.reasons import Incident
 from dcu.meters.client import Client
-from dcu.meters.families import Family
+from dcu.meters.family import Family
 from dcu.meters.guard import Guard
 from dcu.security.credentials import ROTATABLE, Role, Secret, Suite, Trouble
 from dcu.security.keyring import Keyring, describe

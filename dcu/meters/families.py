@@ -1,11 +1,10 @@
-"""Meter families: everything that differs between meters, read from one TOML file for each family."""
+"""The meter families, read from one TOML file each."""
 
 import re
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import fields, replace
 from datetime import tzinfo
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
 
 from dcu.config import toml, values
 from dcu.config.collection import Kind
@@ -13,12 +12,12 @@ from dcu.config.links import WiredSettings
 from dcu.config.settings import Settings
 from dcu.config.toml import ConfigError, Table
 from dcu.config.values import DAY, PasswordTemplate
-from dcu.dlms.ciphering import Protection
 from dcu.dlms.data import U32_MAX
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import DeviationSign
 from dcu.meters.broadcast_rules import BroadcastRules
+from dcu.meters.family import ClientRule, Family, FirmwareRules, LogRules, NotificationRules, ProfileRules, TimeRules
 from dcu.security.credentials import MECHANISMS, POLICIES, Role, Secret, Suite, parse_key
 
 GENERIC, IEC = "generic", "iec"
@@ -27,95 +26,6 @@ PUBLIC_ADDRESS = 16
 
 _NOTHING = Conformance(0)
 _SIGNS = {"standard": DeviationSign.STANDARD, "reversed": DeviationSign.REVERSED, "none": None}
-
-
-@dataclass(frozen=True, slots=True)
-class TimeRules:
-    zone: tzinfo
-    sign: DeviationSign | None
-    correction: str
-    max_correction: int
-    correction_interval: int
-
-
-@dataclass(frozen=True, slots=True)
-class ProfileRules:
-    by_kind: dict[Kind, tuple[Obis, ...]]
-    """For instantaneous values these are registers, not profiles."""
-    scalers: dict[Obis, Obis]
-    selective_access: bool
-    range_step: int
-    null_repeats_value: bool
-    status_column: Obis | None
-    clock_adjusted_mask: int
-
-    def kind_of(self, obis: Obis) -> Kind:
-        return next((kind for kind, members in self.by_kind.items() if obis in members), Kind.OTHER)
-
-
-class ClientRule(NamedTuple):
-    address: int
-    suite: Suite = Suite()
-    """LLS is used only if there is a password."""
-    counter: Obis | None = None
-    """This and the key checks are read as the public client."""
-    key_check: Obis | None = None
-    broadcast_key_check: Obis | None = None
-    security_setup: Obis | None = None
-
-
-class NotificationRules(NamedTuple):
-    policy: Protection | None
-    """None for that of the association."""
-    open_clients: tuple[int, ...]
-    confirm: bool
-
-
-class LogRules(NamedTuple):
-    name: str
-    meanings: dict[int, str]
-    """By event code."""
-
-
-class FirmwareRules(NamedTuple):
-    role: Role
-    broadcast_as: Role | None
-    """None if its meters take no blocks by broadcast."""
-    identifier: str
-    block_gap: float
-    lock: Obis | None
-    version: Obis | None
-    """Of the part that updates change. It counts in place of the family's firmware version, if a meter has it."""
-
-
-@dataclass(frozen=True, slots=True)
-class Family:
-    name: str
-    pattern: re.Pattern[str] | None
-    precedence: int
-    clients: dict[Role, ClientRule]
-    collect_as: Role
-    password: PasswordTemplate | None
-    conformance: Conformance
-    assumed: Conformance
-    max_list_items: int
-    idle_timeout: int
-    releases: bool
-    firmware_version: Obis | None
-    image_transfer: Obis | None
-    emergency_limiter: Obis | None
-    firmware: FirmwareRules
-    broadcast: BroadcastRules
-    time: TimeRules
-    profiles: ProfileRules
-    notifications: NotificationRules
-    logs: dict[Obis, LogRules]
-    keys: dict[Secret, bytes] = field(repr=False)
-
-    @property
-    def versions(self) -> list[Obis]:
-        """The first of these that a meter has is its version."""
-        return [obis for obis in (self.firmware.version, self.firmware_version) if obis]
 
 
 class Families:

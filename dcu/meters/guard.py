@@ -8,7 +8,7 @@ from dcu.dlms.acse import Mechanism
 from dcu.dlms.ciphering import KEY_SIZE, LAST_COUNTER, Under
 from dcu.dlms.security import Context, Flaw, Insecure, Keys, Opened
 from dcu.events.reasons import Incident
-from dcu.meters.families import ClientRule
+from dcu.meters.family import ClientRule
 from dcu.security.counters import KEPT_FOR_ROTATION, WARNING_LEVEL, Exhausted, FrameCounter, NotReserved
 from dcu.security.credentials import ROTATABLE, Secret, Suite
 from dcu.security.keyring import Entry, Keyring, Rotation

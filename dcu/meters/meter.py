@@ -19,7 +19,8 @@ from dcu.meters.association import NAME_REQUEST, Association, WrongMeter
 from dcu.meters.channel import GaveWay, Silence
 from dcu.meters.client import PUBLIC_CLIENT, Client
 from dcu.meters.exchange import OutcomeUnknown
-from dcu.meters.families import MAX_LIST_ITEMS, Family
+from dcu.meters.families import MAX_LIST_ITEMS
+from dcu.meters.family import Family
 from dcu.meters.gate import Gate, Priority, Ticket
 from dcu.meters.history import History
 from dcu.meters.job import Job

@@ -2,7 +2,6 @@
 
 from dcu.dlms import axdr
 from dcu.dlms.cosem import AccessError
-from dcu.dlms.data import U32_MAX as U32_MAX
 from dcu.dlms.data import Data, TypeMismatch, octets
 from dcu.dlms.services import Code, Selection
 from dcu.dlms.timestamp import DateTime

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dcu.dlms.cosem import Attribute, ClassId, CosemObject, constant
-from dcu.dlms.data import Data, TypeMismatch, boolean, octets, printable, u8, u32
+from dcu.dlms.data import U32_MAX, Data, TypeMismatch, boolean, octets, printable, u8, u32
 from dcu.objects import numbers
-from dcu.objects.common import U32_MAX
 from dcu.objects.numbers import Group, Origin
 
 

@@ -6,7 +6,7 @@ from dcu.dlms.data import Data, octets
 from dcu.dlms.selection import ByRange, Column
 from dcu.dlms.services import Selection
 from dcu.dlms.timestamp import DateTime
-from dcu.meters.families import Family
+from dcu.meters.family import Family
 from dcu.meters.reading import ClockReading
 
 _HOUR = 3600

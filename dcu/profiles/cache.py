@@ -8,7 +8,7 @@ from dcu.config.collection import Kind
 from dcu.config.values import DAY
 from dcu.dlms import axdr
 from dcu.dlms.obis import Obis
-from dcu.meters.families import Family
+from dcu.meters.family import Family
 from dcu.meters.meter import Meter
 from dcu.profiles import intervals
 from dcu.profiles.layout import Layout

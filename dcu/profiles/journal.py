@@ -10,7 +10,7 @@ from dcu.config.collection import Kind
 from dcu.dlms import axdr, showing
 from dcu.dlms.data import INTEGERS, Type
 from dcu.dlms.obis import Obis
-from dcu.meters.families import LogRules
+from dcu.meters.family import LogRules
 from dcu.meters.meter import Meter
 from dcu.profiles.cache import Catalogue
 from dcu.store import chunks

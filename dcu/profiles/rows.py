@@ -6,7 +6,7 @@ from dcu.dlms import axdr
 from dcu.dlms.data import INTEGERS, Data, Type, TypeMismatch, octets, structure
 from dcu.dlms.obis import Obis
 from dcu.dlms.timestamp import ClockStatus, DateTime
-from dcu.meters.families import Family, TimeRules
+from dcu.meters.family import Family, TimeRules
 from dcu.profiles.layout import Layout
 
 _LATEST = 2**32

@@ -13,7 +13,7 @@ from tests.bench.collection import new_site, row_bytes
 from tests.bench.figure import Figure
 from tests.support.collection import DAY, HOUR, until_local
 from tests.support.dlms_door import give_own_keys
-from tests.support.mdc import Mdc
+from tests.support.mdc import Recipient
 from tests.support.virtual_time import VirtualLoop, monotonic
 
 BETWEEN_RUNS, ONE_DEAD_IN = 6 * HOUR, 20
@@ -61,7 +61,7 @@ def stored_profiles(site):
 
 async def receiver(site, stack):
     """Gives the section of the configuration."""
-    mdc = Mdc(site.clock)
+    mdc = Recipient(site.clock)
     await give_own_keys(site)
     await mdc.start()
     stack.push_async_callback(mdc.stop)

@@ -10,7 +10,7 @@ from tests.released import unit
 from tests.support import dlms_door
 from tests.support.collection import DAY, HOUR
 from tests.support.hes import DISCONNECT
-from tests.support.mdc import Mdc
+from tests.support.mdc import Recipient
 from tests.support.site import Site, rare_chores
 from tests.support.virtual_time import VirtualLoop
 from tests.support.web import log_in
@@ -28,7 +28,7 @@ CHANGES = {
 
 
 async def write(site, target):
-    meters, mdc = unit.build(site), Mdc(site.clock)
+    meters, mdc = unit.build(site), Recipient(site.clock)
     await dlms_door.give_own_keys(site)
     await mdc.start()
     hes = await site.start(**unit.configuration(mdc))

@@ -10,7 +10,7 @@ from tests.released import unit
 from tests.support import dlms_door
 from tests.support.collection import HOUR
 from tests.support.hes import ENERGY
-from tests.support.mdc import Mdc
+from tests.support.mdc import Recipient
 from tests.support.web import Client
 
 KEPT = sorted(path.name for path in unit.FORMATS.iterdir())
@@ -23,7 +23,7 @@ def test_the_present_format_is_kept():
 @pytest.mark.parametrize("name", KEPT)
 async def test_it_opens_whole_and_carries_on(site, many_days, name):
     facts = json.loads((unit.FORMATS / name / "facts.json").read_text())
-    expected, mdc = facts["seen"], Mdc(site.clock)
+    expected, mdc = facts["seen"], Recipient(site.clock)
     unit.copy(unit.FORMATS / name, site.folder / "state")
     meters = unit.build(site)
     site.clock.offset += facts["time"] + 60 - site.clock.now()

@@ -15,7 +15,7 @@ from tests.support import mdc as receiving
 from tests.support.collection import DAILY, DAY, HOUR, LOAD, LOG, WARSAW, own_rows, unix, unlimited, until_local
 from tests.support.hes import plain
 from tests.support.host import start
-from tests.support.mdc import Mdc, households, stored
+from tests.support.mdc import Recipient, households, stored
 from tests.support.virtual_time import until
 from tests.support.web import WEB, log_in
 
@@ -35,7 +35,7 @@ def load_times(meter, until=float("inf")):
 
 async def test_erm09_the_address_is_changed_in_the_web_ui(site, cabinet, mdc):
     await start(site, cabinet, extra=mdc.section() + WEB + cabinet.configuration)
-    await (other := Mdc(site.clock)).start()
+    await (other := Recipient(site.clock)).start()
     web = await log_in(site)
 
     assert "not usable" in (await web.post("/tasks/delivery/destination", to="http://mdc")).problem

@@ -49,7 +49,7 @@ class Alarm(NamedTuple):
     data: object
 
 
-class Mdc:
+class Recipient:
     def __init__(self, clock):
         self.clock, self.port = clock, 0
         self.frames, self.notifications, self.log = [], [], []
@@ -145,7 +145,7 @@ def households(site, count=1, days=1, **more):
 
 
 def stored(site):
-    """What is on the disk, as Mdc.kept gives it."""
+    """What is on the disk, as Recipient.kept gives it."""
     with snapshot(site.folder / "state") as reader:
         names = {record.device_id: record.name.decode() for record in meters.load(reader)}
         found = {
@@ -158,7 +158,7 @@ def stored(site):
 @pytest.fixture
 async def mdc(site):
     await give_own_keys(site)
-    receiver = Mdc(site.clock)
+    receiver = Recipient(site.clock)
     await receiver.start()
     yield receiver
     await receiver.stop()

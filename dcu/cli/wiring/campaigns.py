@@ -11,7 +11,7 @@ from dcu.objects.campaigns import emergency_control, firmware_control, meter_fir
 from dcu.objects.numbers import StatusFlag
 
 
-def wire(assembly: Assembly) -> tuple[Campaigns, Emergency | None]:
+def wire(assembly: Assembly) -> Campaigns:
     core, settings, clock = assembly.core, assembly.settings, assembly.clock
     broadcaster = Broadcaster(assembly.network.links, core.keyring) if assembly.network else None
     folder = settings.state_dir / "firmware"
@@ -22,9 +22,8 @@ def wire(assembly: Assembly) -> tuple[Campaigns, Emergency | None]:
     assembly.own.append(lambda who: [firmware_control(campaigns, who)])
     assembly.about.append(partial(meter_firmware, campaigns))
     assembly.orders["firmware"] = Desk(campaigns, core.registry).carry_out
-    emergency = None
     if broadcaster:
         emergency = Emergency(broadcaster, core.registry, core.database, core.events, clock)
         assembly.keep_running(emergency.run())
         assembly.own.append(lambda who: [emergency_control(emergency, who)])
-    return campaigns, emergency
+    return campaigns

@@ -32,7 +32,7 @@ async def head_ends(request: Request) -> Data:
 def _port(port: HeadEnds, address: Endpoint, peers: Iterable[Peer], *, on: bool = True) -> Data:
     return {
         "listen": str(address),
-        "loopback_only": port.listens_on_loopback,
+        "loopback_only": port.listen.is_loopback,
         "on": on,
         "allow": port.entries,
         "changed_here": port.differs_from_file,

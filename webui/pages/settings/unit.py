@@ -1,6 +1,7 @@
 """What the unit is, its services, and its restart."""
 
 from dcu.host.services import DCSAP_TLS, NAMES, WEB
+from dcu.objects.concentrator import raised_flags
 from webui.pages.settings.modem import modem_address
 from webui.routing import BadInput, Data, Done, Request, Role, action, view
 
@@ -12,7 +13,7 @@ async def settings(request: Request) -> Data:
     the path of its `configuration`.
     """
     parts = request.parts
-    raised = sorted({flag for flag, is_raised in parts.troubles if is_raised()})
+    raised = sorted(raised_flags(parts.troubles))
     return {
         **parts.host.identity._asdict(),
         "plc_mac": modem_address(parts.network),
