@@ -192,9 +192,10 @@ def _time_rules(table: Table, default_zone: tzinfo) -> TimeRules:
 def _profile_rules(table: Table) -> ProfileRules:
     kinds = [kind for kind in Kind if kind is not Kind.OTHER]
     quirks = "selective_access", "range_step", "null_repeats_value", "status_column", "clock_adjusted_mask"
-    scalers = table.only(*kinds, *quirks, "scalers").section("scalers")
+    scalers = table.only(*kinds, *quirks, "snapshots", "scalers").section("scalers")
     return ProfileRules(
         {kind: table.values(kind, Obis.parse, []) for kind in kinds},
+        table.values("snapshots", Obis.parse, []),
         {scalers.parsed(key, Obis.parse, key): scalers.value(key, Obis.parse, "") for key in scalers.names()},
         table.flag("selective_access", True),
         table.number("range_step", 1, 1, 3600),

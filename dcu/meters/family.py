@@ -14,6 +14,8 @@ from dcu.dlms.timestamp import DeviationSign
 from dcu.meters.broadcast_rules import BroadcastRules
 from dcu.security.credentials import Role, Secret, Suite
 
+_READOUT_LISTS = 0, 21  # the standard's 0-b:21.0.e
+
 
 @dataclass(frozen=True, slots=True)
 class TimeRules:
@@ -28,12 +30,17 @@ class TimeRules:
 class ProfileRules:
     by_kind: dict[Kind, tuple[Obis, ...]]
     """For instantaneous values these are registers, not profiles."""
+    snapshots: tuple[Obis, ...]
     scalers: dict[Obis, Obis]
     selective_access: bool
     range_step: int
     null_repeats_value: bool
     status_column: Obis | None
     clock_adjusted_mask: int
+
+    def is_snapshot(self, obis: Obis) -> bool:
+        """Its one row is of the moment, so a stored one would be stale."""
+        return obis in self.snapshots or (obis.a, obis.c) == _READOUT_LISTS
 
     def kind_of(self, obis: Obis) -> Kind:
         return next((kind for kind, members in self.by_kind.items() if obis in members), Kind.OTHER)

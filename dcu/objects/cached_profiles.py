@@ -29,8 +29,10 @@ class CachedProfiles:
         self._zone = zone
 
     def answers(self, meter: Meter, item: Item, *, may_add: bool) -> bool:
-        """Whether a Get of this is the cache's to answer. A profile without a time column is left to the meter."""
+        """Whether a Get of this is the cache's to answer. Snapshots and profiles without a time are the meter's."""
         if item.class_id != ClassId.PROFILE or item.index not in (BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD):
+            return False
+        if meter.family.profiles.is_snapshot(item.obis):
             return False
         profile = self._cache.find(meter.record.device_id, item.obis)
         if profile is None:

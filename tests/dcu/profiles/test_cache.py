@@ -172,6 +172,16 @@ async def test_past_the_limit_of_profiles_the_meter_is_asked_itself(site):
     assert sizes == [EASKLATER] * MAX_PROFILES + [5]
 
 
+@pytest.mark.parametrize(("family", "code"), [("spodes", "1-0:94.7.0"), ("idis", "0-0:21.0.5")])
+async def test_a_snapshot_is_never_answered_from_the_cache(site, family, code):
+    [meter] = site.build(1, days=0, family=family)
+    hes = await site.start()
+    for _ in range(2):
+        before = len(site.sent_to(meter))
+        assert (await hes.get(2, f"7/{code}/2")).size != EASKLATER
+        assert any(bytes(Obis.parse(code)) in site.clear_text(meter, raw) for raw in site.sent_to(meter)[before:])
+
+
 async def test_a_profile_without_a_time_column_is_left_to_the_meter_and_gives_the_scalers(site):
     site.build(1, family="spodes")
     hes = await site.start(collection="")
