@@ -123,10 +123,16 @@ async def broken_wal(scene):
         raw = path.read_bytes()
         return raw.count(raw[16:24]) if len(raw) > _PAGE else 0
 
-    await until("the WAL has some transactions", lambda: 200 < frames() < 800)
-    async with unit.stopped():
-        with path.open("r+b") as file:
-            os.pwrite(file.fileno(), scene.dice.randbytes(_PAGE), scene.dice.randrange(50) * _PAGE)
+    async def is_broken():
+        if frames() < 200:
+            return False
+        async with unit.stopped():
+            if is_long := frames() >= 200:  # it begins anew at each checkpoint
+                with path.open("r+b") as file:
+                    os.pwrite(file.fileno(), scene.dice.randbytes(_PAGE), scene.dice.randrange(50) * _PAGE)
+        return is_long
+
+    await until("the WAL has some transactions", is_broken)
     await until("the database is salvaged", lambda: unit.mark() > mark)
 
 

@@ -14,6 +14,7 @@ from tests.soak.unit import DCSAP_PORT, HOST
 from tests.soak.waiting import NotNow, Session, check, until
 from tests.support.collection import ROW_LIMIT, cached_rows, lab_profiles, own_rows
 from tests.support.hes import CLIENT, DISCONNECT, NAME, NETWORK, RECONNECT
+from tests.support.recovery import STORAGE_EVENT
 from tests.support.security import ALARM, EVENTS, MANAGEMENT, NOTIFICATIONS, PUSH, SECURITY, events, notified_events
 
 _READING_PASSWORD = "40199/0-100:65.0.2*255/4"
@@ -112,10 +113,11 @@ class Observer:
         return True
 
     def alarms(self):
-        """Those on the list since the first start, but for any that a salvage may have put before delivery's mark."""
-        start = min(seq for seq, (event, _) in self._events.items() if event.reason == _START)
-        listed = (pair for pair in self._events.values() if pair[0].reason in (ALARM, SECURITY) and pair[0].seq > start)
-        return {event.seq for event, mark in listed if not self._unit.may_have_lost("named_values", max(mark - 1, 0))}
+        """Those on the list since the first start, or since a salvage that has lost how far they were delivered."""
+        listed = [event for event, _ in self._events.values()]
+        starts = [min(event.seq for event in listed if event.reason == _START)]
+        starts += (event.seq for event in listed if event.reason == STORAGE_EVENT and b"named_values" in event.comment)
+        return {event.seq for event in listed if event.reason in (ALARM, SECURITY) and event.seq > max(starts)}
 
     def rows_now(self):
         return {(meter, profile): own_rows(profile) for meter in self._lab.powered for profile in lab_profiles(meter)}

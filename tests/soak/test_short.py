@@ -17,4 +17,5 @@ def test_each_fault_once():
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "Traceback" not in result.stderr, result.stderr
+    assert " 0 alarms" not in result.stdout, result.stdout
     assert all(f"1 {name}" in result.stdout for name in FAULTS), result.stdout

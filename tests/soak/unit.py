@@ -99,9 +99,14 @@ class Unit:
     @contextlib.asynccontextmanager
     async def frozen(self):
         """With no thread in a system call."""
-        threads = Path(f"/proc/{self._process.pid}/task")
+
+        def stands_still():
+            with contextlib.suppress(OSError):  # a thread has just ended
+                threads = Path(f"/proc/{self._process.pid}/task").iterdir()
+                return all(") T " in (thread / "stat").read_text() for thread in threads)
+
         self._process.send_signal(signal.SIGSTOP)
-        await until("it stands still", lambda: all(") T " in stat.read_text() for stat in threads.glob("*/stat")))
+        await until("it stands still", stands_still)
         yield
         self._process.send_signal(signal.SIGCONT)
 
