@@ -24,6 +24,7 @@ from dcu.tasks import Tasks
 log = logging.getLogger(__name__)
 
 _LAST = "last delivery"
+_LAST_MAY_WAIT = 300.0  # it is only shown, and not worth a commit of its own
 _CONNECTING, _LINGER = 30.0, 30.0
 _FIRST_PAUSE, _LONGEST_PAUSE, _LONGEST_WITH_ALARMS = 2.0, 300.0, 30.0
 _WORTH_AN_EVENT = 60.0
@@ -229,4 +230,4 @@ class Courier:
 
     def _save(self) -> None:
         if self.last_delivery != values.get(self._database, _LAST):
-            values.put(self._database, _LAST, self.last_delivery)
+            values.put(self._database, _LAST, self.last_delivery, _LAST_MAY_WAIT)

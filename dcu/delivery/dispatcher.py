@@ -91,11 +91,12 @@ class Dispatcher:
                 if is_time and self._stale:
                     looked_at, self._is_hurried = loop.time(), False
                     await self._examine()
+                    saved_at = loop.time()
                 if is_time:
                     self._clear(front)
                 if not self._marks.has_receipts:
                     saved_at = loop.time()
-                elif loop.time() - saved_at >= _BETWEEN_COMMITS:
+                elif loop.time() - saved_at >= _BETWEEN_COMMITS + (_GATHERING if front else 0):
                     await self._save(self._marks.to_save(receipts_only=True))
                     saved_at = loop.time()
                 self._backlog.report_losses(self._events)
@@ -121,6 +122,7 @@ class Dispatcher:
         self._news.set()
 
     async def _examine(self) -> None:
+        await self._save(self._marks.to_save(receipts_only=True))  # in the commit that the rows need anyway
         if not await self._cache.flush():
             await asyncio.sleep(_BETWEEN_COMMITS)
         if self._has_deletions:

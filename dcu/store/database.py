@@ -23,7 +23,7 @@ RESTORED = "restored"
 """Whoever puts an earlier copy of the database into the state folder first makes a file of this name there."""
 SUSPECT = "suspect"
 """With a file of this name in the state folder, the next start checks the whole database."""
-_LINGER = 2.0
+LINGER = 2.0
 _RETRY_DELAY = 10.0
 _WAL_TO_KEEP = 8 * 1024 * 1024
 _CACHE_KIB = 512  # the kernel caches the file too, and can give that memory back
@@ -163,7 +163,7 @@ class Database(Reader):
             self._suspect(str(failure))
         return failure
 
-    def defer(self, key: Hashable, change: Change, within: float = _LINGER) -> None:
+    def defer(self, key: Hashable, change: Change, within: float = LINGER) -> None:
         """Commits the change with the next batch, and keeps trying if that fails.
 
         It replaces a waiting change with the same key. Whoever makes up new keys must stop while `failure` is set.
@@ -264,7 +264,7 @@ class Database(Reader):
         if self._next:
             self._start_commit()
         elif self._deferred and (failure or not self._timer):
-            self._commit_within(_RETRY_DELAY if failure else _LINGER)
+            self._commit_within(_RETRY_DELAY if failure else LINGER)
 
 
 def _remove_if_empty(path: Path) -> None:

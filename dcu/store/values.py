@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from dcu.store.database import Database, Reader
+from dcu.store.database import LINGER, Database, Reader
 
 
 def get(reader: Reader, name: str, default: Any = None) -> Any:
@@ -11,7 +11,7 @@ def get(reader: Reader, name: str, default: Any = None) -> Any:
     return json.loads(rows[0][0]) if rows else default
 
 
-def put(database: Database, name: str, value: object) -> None:
+def put(database: Database, name: str, value: object, within: float = LINGER) -> None:
     row = name, json.dumps(value)
     sql = "INSERT OR REPLACE INTO named_values VALUES (?, ?)"
-    database.defer(("value", name), lambda connection: connection.execute(sql, row))
+    database.defer(("value", name), lambda connection: connection.execute(sql, row), within)
