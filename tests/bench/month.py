@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import itertools
 import sys
 
 from tests.bench.collection import new_site
@@ -51,11 +52,14 @@ async def run():
         await dlms_door.give_own_keys(site)
         await site.start(collection="", extra=WEB + dlms_door.section())
         site.lab.line.taps.clear()
-        admin, found = await log_in(site), []
-        for day in range(1, WARM_UP + DAYS + 1):
-            await one_day(site, admin, site.lab.households[day % METERS])
-            if day in (WARM_UP, WARM_UP + DAYS):
-                found.append((objects_size() / 1e6, resident()))
+        admin, meters = await log_in(site), itertools.cycle(site.lab.households)
+        for _ in range(WARM_UP):
+            await one_day(site, admin, next(meters))
+        found = [(objects_size() / 1e6, resident())]
+        for _ in range(DAYS):
+            await one_day(site, admin, next(meters))
+        last = resident()  # before the walk over the objects, which takes memory itself
+        found.append((objects_size() / 1e6, last))
     return [
         Figure(f"{what} after {DAYS} days, to before", after / before, f"{after:.2f} to {before:.2f} MB", at_most=1.02)
         for what, before, after in zip(("the daemon's objects", "resident memory, with the lab"), *found, strict=True)
