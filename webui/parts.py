@@ -12,8 +12,8 @@ from dcu.events.log import EventLog
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.own_update import OwnUpdate
 from dcu.host.parts import Host
-from dcu.line.modem_upgrades import ModemUpgrades
 from dcu.line.network import Network
+from dcu.line.upgrades.modem_upgrades import ModemUpgrades
 from dcu.meters.families import Families
 from dcu.meters.fleet import Fleet
 from dcu.meters.registry import Registry
@@ -21,10 +21,10 @@ from dcu.meters.rotation import Rotator
 from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.concentrator import Statistics
 from dcu.objects.numbers import StatusFlag
-from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
-from dcu.profiles.clocks import ClockKeeper
-from dcu.profiles.collector import Collector
+from dcu.profiles.collection.clocks import ClockKeeper
+from dcu.profiles.collection.collector import Collector
+from dcu.profiles.planning.agenda import Agenda
 from dcu.profiles.retention import Retention
 from dcu.security.accounts import Accounts
 from dcu.security.keyring import Keyring

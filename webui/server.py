@@ -15,9 +15,9 @@ from dcu.events.reasons import Incident
 from dcu.host.reach import Contact
 from dcu.host.services import WEB
 from dcu.host.system import Refused
-from dcu.network import describe
 from dcu.security.certificates import CertificateError
 from dcu.tasks import Tasks
+from dcu.tcp import describe
 from webui.connection import Connection
 from webui.desk import Desk
 from webui.parts import Parts

@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"dcu-gateway {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for module in [name for name, offered in _MODULES.items() if arguments and arguments[0] in offered] or _MODULES:
-        importlib.import_module(f"dcu.cli.{module}").register(commands)
+        importlib.import_module(f"dcu.cli.commands.{module}").register(commands)
     options = parser.parse_args(arguments)
     if "run" not in options:
         parser.print_help(sys.stderr)

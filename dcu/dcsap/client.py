@@ -37,9 +37,9 @@ from dcu.dlms.services import (
 )
 from dcu.dlms.timestamp import DateTime
 from dcu.dlms.units import ScalerUnit
-from dcu.network import describe
 from dcu.objects import numbers
 from dcu.objects.numbers import CONCENTRATOR, Field, OwnClass
+from dcu.tcp import describe
 
 Device = int | str
 """A device id, a meter's name, or "dcu" for the concentrator."""

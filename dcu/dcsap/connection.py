@@ -4,7 +4,7 @@ import asyncio
 import itertools
 
 from dcu.dcsap.framing import MAX_REPLY, MAX_REQUEST, NOTIFICATION_ID, Header, Splitter, Status
-from dcu.network import describe
+from dcu.tcp import describe
 
 _PING_INTERVAL = 240.0
 _MEANINGS = {

@@ -16,12 +16,12 @@ from dcu.dlms.data import printable
 from dcu.events.log import EventLog
 from dcu.host.head_ends import HeadEnds
 from dcu.host.listener import Listener
-from dcu.network import describe
 from dcu.objects.numbers import Group, Origin
 from dcu.objects.session import Peer
 from dcu.security.certificates import common_name
 from dcu.security.tls import Trust, TrustKeeper, verified_chain
 from dcu.tasks import Tasks
+from dcu.tcp import describe
 
 HANDSHAKE_TIMEOUT = 20.0
 MAX_HANDSHAKES = 48

@@ -15,11 +15,11 @@ from dcu.host import system
 from dcu.host.head_ends import HeadEnds
 from dcu.host.reach import Contact
 from dcu.host.services import DCSAP, DCSAP_TLS
-from dcu.network import describe, keep_alive
 from dcu.objects.numbers import Origin
 from dcu.objects.session import Peer
 from dcu.security.tls import TrustKeeper
 from dcu.tasks import Tasks
+from dcu.tcp import describe, keep_alive
 
 log = logging.getLogger(__name__)
 

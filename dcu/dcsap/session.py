@@ -15,7 +15,7 @@ from dcu.dlms import apdu
 from dcu.dlms.cursor import DecodeError
 from dcu.dlms.services import Request
 from dcu.events.log import EventLog
-from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.associations.exchange import OutcomeUnknown
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.objects.concentrator import Statistics

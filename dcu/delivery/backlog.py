@@ -16,9 +16,9 @@ from dcu.events.reasons import Delivery, Reason
 from dcu.meters.meter import Meter
 from dcu.meters.registry import Registry
 from dcu.profiles import intervals
-from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
 from dcu.profiles.intervals import Intervals
+from dcu.profiles.planning.agenda import Agenda
 from dcu.store import chunks
 from dcu.store.chunks import FOREVER, Row
 from dcu.store.profiles import ProfileRecord

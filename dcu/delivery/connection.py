@@ -18,8 +18,8 @@ from dcu.dlms.notifications import CONFIRMED_NOTIFICATION, DataNotification, Dat
 from dcu.dlms.security import Insecure
 from dcu.dlms.timestamp import DateTime
 from dcu.dlms.wrapper import Unwrapper, Wrapped
-from dcu.network import describe
 from dcu.security.own_keys import OwnKeys
+from dcu.tcp import describe
 
 _IDS = 1 << 24
 _HIGH_PRIORITY = 1 << 31

@@ -14,12 +14,12 @@ from dcu.delivery.parcel import Parcel
 from dcu.events.log import EventLog
 from dcu.events.reasons import Delivery, Reason
 from dcu.host.override import Override
-from dcu.network import describe, keep_alive
 from dcu.security.counters import Exhausted, NotReserved
 from dcu.security.own_keys import OwnKeys
 from dcu.store import values
 from dcu.store.database import Database, StoreError
 from dcu.tasks import Tasks
+from dcu.tcp import describe, keep_alive
 
 log = logging.getLogger(__name__)
 

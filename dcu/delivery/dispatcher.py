@@ -14,7 +14,7 @@ from dcu.delivery.payload import Packer
 from dcu.events.log import EventLog
 from dcu.meters.gate import Priority
 from dcu.meters.registry import Registry
-from dcu.profiles.collector import Collector
+from dcu.profiles.collection.collector import Collector
 from dcu.store.chunks import FOREVER
 from dcu.store.database import StoreError
 from dcu.store.profiles import ProfileRecord

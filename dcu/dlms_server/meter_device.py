@@ -18,12 +18,12 @@ from dcu.dlms_server.concentrator import ask_table, for_client, sap_assignment
 from dcu.dlms_server.object_list import Entry, association_object, entries_in
 from dcu.dlms_server.parts import Caller, Parts
 from dcu.events.reasons import Incident
-from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.associations.exchange import OutcomeUnknown
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.objects import numbers
 from dcu.objects.session import SessionSettings
-from dcu.profiles.discovery import BUFFER
+from dcu.profiles.collection.discovery import BUFFER
 from dcu.profiles.queries import NotCachedYet
 from dcu.security.credentials import Role
 from dcu.store import chunks

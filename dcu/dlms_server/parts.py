@@ -15,7 +15,7 @@ from dcu.dlms_server.sentry import Sentry
 from dcu.events.log import EventLog
 from dcu.host.override import Override
 from dcu.host.parts import Host
-from dcu.line.broadcasts import Broadcasts
+from dcu.line.broadcasting.broadcasts import Broadcasts
 from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.concentrator import Troubles
 from dcu.objects.devices import Devices

@@ -23,7 +23,7 @@ from dcu.dlms_server.clients import Client
 from dcu.dlms_server.credentials import Credentials
 from dcu.dlms_server.parts import Parts
 from dcu.events.reasons import Incident
-from dcu.line.broadcasts import NotBroadcast
+from dcu.line.broadcasting.broadcasts import NotBroadcast
 from dcu.objects.session import Peer
 from dcu.security.counters import Exhausted, NotReserved
 from dcu.security.credentials import Role, Secret

@@ -18,9 +18,9 @@ from dcu.host.head_ends import HeadEnds
 from dcu.host.listener import Listener
 from dcu.host.reach import Contact
 from dcu.host.system import Refused
-from dcu.network import describe, keep_alive
 from dcu.objects.session import Peer
 from dcu.tasks import Tasks
+from dcu.tcp import describe, keep_alive
 
 log = logging.getLogger(__name__)
 

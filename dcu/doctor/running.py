@@ -7,8 +7,8 @@ from typing import Any
 from dcu import __version__, control
 from dcu.config.host import Mode
 from dcu.doctor.findings import LOG, NO_ANSWER, PATIENCE, RESTART, Finding, Level, Patient, ok, problem, warning
-from dcu.host.chrony import TimeStatus
-from dcu.host.helper_socket import HelperClient
+from dcu.host.root.chrony import TimeStatus
+from dcu.host.root.helper_socket import HelperClient
 from dcu.host.system import Refused
 
 _HELPER_SOCKET = "dcu-gateway-helper.socket"

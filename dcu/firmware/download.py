@@ -16,8 +16,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from dcu import __version__
 from dcu.firmware.status import Status, UpdateFailed
-from dcu.network import describe
 from dcu.security.certificates import CertificateError, read_certificates
+from dcu.tcp import describe
 
 if TYPE_CHECKING:
     from yarl import URL

@@ -14,15 +14,15 @@ from dcu.config.settings import Settings
 from dcu.events.log import EventLog
 from dcu.firmware.download import download, shown
 from dcu.firmware.status import Busy, Standing, Status, UpdateFailed, record_end, record_start
-from dcu.host import update_verbs
+from dcu.host.root import update_verbs
 from dcu.host.system import Helper, Refused
 from dcu.host.update import bundle, signing, state
 from dcu.host.update.bundle import Manifest
 from dcu.host.update.journal import Folder, Journal, Step
-from dcu.network import describe
 from dcu.store import values
 from dcu.store.database import Database
 from dcu.tasks import Tasks
+from dcu.tcp import describe
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from dcu.config.host import POWER_FAIL, InputSettings
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.host.input_devices import Device, open_device
-from dcu.network import describe
 from dcu.store import values
 from dcu.store.database import Database
+from dcu.tcp import describe
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
 from dcu.host import addressing
 from dcu.host.addressing import DHCP, Address
-from dcu.host.networkd import PortStatus
 from dcu.host.reach import Contact, Doors
+from dcu.host.root.networkd import PortStatus
 from dcu.host.system import Helper, Refused, Unavailable, ask
 from dcu.store import values
 from dcu.store.database import Database

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Interface
 from pathlib import Path
 
-from dcu.host.networkd import LASTING, VOLATILE
+from dcu.host.root.networkd import LASTING, VOLATILE
 from dcu.host.system import Refused
 
 FOLDER = "sandbox"

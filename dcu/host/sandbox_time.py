@@ -11,7 +11,7 @@ from typing import NamedTuple
 from dcu.clock import Clock
 from dcu.files import write_whole
 from dcu.host import ntp
-from dcu.host.chrony import SOURCES, TOLERANCE
+from dcu.host.root.chrony import SOURCES, TOLERANCE
 from dcu.host.system import Refused
 from dcu.tasks import wait_at_most
 

@@ -10,8 +10,8 @@ from dcu.clock import Clock, boot_time_by
 from dcu.config.host import ntp_list
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
-from dcu.host.chrony import TOLERANCE, TimeStatus, time_by_hand
 from dcu.host.override import Override
+from dcu.host.root.chrony import TOLERANCE, TimeStatus, time_by_hand
 from dcu.host.system import Helper, Refused, ask
 from dcu.store import values
 from dcu.store.database import Database

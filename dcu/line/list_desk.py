@@ -7,7 +7,7 @@ from dcu.config.values import mac_address
 from dcu.host.system import Refused
 from dcu.line.admission import MAX_LISTED, ListName, opens_to_anyone, put_out
 from dcu.line.network import Network
-from dcu.meters.power_line import mac_of
+from dcu.meters.links.power_line import mac_of
 from dcu.meters.registry import Registry
 
 

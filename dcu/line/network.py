@@ -11,9 +11,9 @@ from dcu.events.reasons import Incident
 from dcu.line.admission import Admission, ListName
 from dcu.line.g3_memory import G3Memory
 from dcu.line.prime_settings import PrimeSettings
-from dcu.meters.link import LinkWatcher, Medium
+from dcu.meters.links.link import LinkWatcher, Medium
+from dcu.meters.links.power_line import PowerLineLinks, mac_of
 from dcu.meters.meter import Inaccessible, Meter
-from dcu.meters.power_line import PowerLineLinks, mac_of
 from dcu.meters.registry import Registry
 from dcu.security.vault import Vault
 from dcu.store.database import Database

@@ -1,7 +1,7 @@
 """Estimates of the seconds for which a message takes the power line. Only their ratios matter much."""
 
-from dcu.meters.link import Link
-from dcu.meters.power_line import PowerLineLinks
+from dcu.meters.links.link import Link
+from dcu.meters.links.power_line import PowerLineLinks
 
 # Assumed, for DBPSK on PRIME and on G3 alike.
 _PER_FRAME = 0.12

@@ -7,8 +7,8 @@ from dcu.dlms import apdu
 from dcu.dlms.ciphering import OVERHEAD, Protection, Under
 from dcu.dlms.security import Context, Keys
 from dcu.dlms.services import HIGH_PRIORITY, Request
+from dcu.meters.links.power_line import PowerLineLinks
 from dcu.meters.meter import Meter
-from dcu.meters.power_line import PowerLineLinks
 from dcu.security.counters import Exhausted, NotReserved
 from dcu.security.credentials import Role, Secret
 from dcu.security.keyring import Keyring

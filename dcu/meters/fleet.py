@@ -9,15 +9,15 @@ from functools import partial
 
 from dcu.clock import Clock
 from dcu.events.log import EventLog
-from dcu.meters.association import NAME_REQUEST, Association
-from dcu.meters.channel import Channel
-from dcu.meters.client import PUBLIC_CLIENT, Client
+from dcu.meters.associations.association import NAME_REQUEST, Association
+from dcu.meters.associations.channel import Channel
+from dcu.meters.associations.client import PUBLIC_CLIENT, Client
+from dcu.meters.associations.history import History
+from dcu.meters.associations.notifications import Listener
 from dcu.meters.gate import Priority
-from dcu.meters.history import History
 from dcu.meters.job import Unanswered
-from dcu.meters.link import Link, Medium
+from dcu.meters.links.link import Link, Medium
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
-from dcu.meters.notifications import Listener
 from dcu.meters.registry import Full, Registry
 from dcu.meters.survey import Unidentified, read_name, survey
 from dcu.security.credentials import Role

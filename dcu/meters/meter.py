@@ -14,17 +14,17 @@ from dcu.dlms.errors import Refusal
 from dcu.dlms.greeting import Rejected
 from dcu.dlms.initiate import Conformance
 from dcu.dlms.services import Code, Request, Response, Service
-from dcu.meters.access import Access
-from dcu.meters.association import NAME_REQUEST, Association, WrongMeter
-from dcu.meters.channel import GaveWay, Silence
-from dcu.meters.client import PUBLIC_CLIENT, Client
-from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.associations.access import Access
+from dcu.meters.associations.association import NAME_REQUEST, Association, WrongMeter
+from dcu.meters.associations.channel import GaveWay, Silence
+from dcu.meters.associations.client import PUBLIC_CLIENT, Client
+from dcu.meters.associations.exchange import OutcomeUnknown
+from dcu.meters.associations.history import History
 from dcu.meters.families import MAX_LIST_ITEMS
 from dcu.meters.family import Family
 from dcu.meters.gate import Gate, Priority, Ticket
-from dcu.meters.history import History
 from dcu.meters.job import Job
-from dcu.meters.link import Link
+from dcu.meters.links.link import Link
 from dcu.security.credentials import Role
 from dcu.store.meters import MeterRecord
 from plc.modem import NotSent

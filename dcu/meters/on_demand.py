@@ -13,7 +13,7 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code, Item, Request, Result, Service, code_name
 from dcu.events.log import EventLog
 from dcu.meters import commands, reading
-from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.associations.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter

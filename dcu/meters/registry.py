@@ -11,11 +11,11 @@ from dcu.config.links import WiredSettings
 from dcu.config.settings import Settings
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
-from dcu.meters.access import Access
+from dcu.meters.associations.access import Access
 from dcu.meters.families import Families
-from dcu.meters.link import POWER_LINE, Link, Medium
+from dcu.meters.links.link import POWER_LINE, Link, Medium
+from dcu.meters.links.power_line import mac_location
 from dcu.meters.meter import Deleted, Inaccessible, Meter
-from dcu.meters.power_line import mac_location
 from dcu.security.credentials import Role
 from dcu.security.keyring import Keyring
 from dcu.store import meters as table

@@ -11,10 +11,10 @@ from dcu.dlms.data import array, enum, octets, structure
 from dcu.dlms.errors import Refusal
 from dcu.dlms.services import Code, Item, Request, Response, Service, code_name
 from dcu.events.reasons import Incident
-from dcu.meters.association import LAPSE_MARGIN, NAME_REQUEST
-from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.associations.association import LAPSE_MARGIN, NAME_REQUEST
+from dcu.meters.associations.exchange import OutcomeUnknown
+from dcu.meters.associations.guard import Guard
 from dcu.meters.gate import Priority
-from dcu.meters.guard import Guard
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import UNREACHED, Meter
 from dcu.meters.registry import Registry

@@ -7,7 +7,7 @@ import math
 from dcu.clock import Clock
 from dcu.events.log import EventLog
 from dcu.events.reasons import Reason
-from dcu.meters.association import NAME_REQUEST
+from dcu.meters.associations.association import NAME_REQUEST
 from dcu.meters.gate import Priority
 from dcu.meters.job import Unanswered
 from dcu.meters.meter import UNREACHED, Meter

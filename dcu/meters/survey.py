@@ -11,9 +11,9 @@ from dcu.dlms.data import INTEGERS, U32_MAX, Data, TypeMismatch
 from dcu.dlms.errors import Refusal
 from dcu.dlms.greeting import Rejected
 from dcu.dlms.services import Item, Response, code_name
-from dcu.meters.association import NAME_REQUEST, Association
-from dcu.meters.channel import Silence
-from dcu.meters.client import Client
+from dcu.meters.associations.association import NAME_REQUEST, Association
+from dcu.meters.associations.channel import Silence
+from dcu.meters.associations.client import Client
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Meter
 from dcu.meters.reading import read_with_clock

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dcu.config.calendar import Calendar, Part
 from dcu.dlms.cosem import AccessError, Attribute, CosemObject
 from dcu.dlms.data import NULL, Data, array, i32, octets, structure, u32
-from dcu.line.broadcasts import Broadcasts, NotBroadcast
-from dcu.line.relayed import moment
+from dcu.line.broadcasting.broadcasts import Broadcasts, NotBroadcast
+from dcu.line.broadcasting.relayed import moment
 from dcu.objects import numbers
 from dcu.objects.numbers import OwnClass
 

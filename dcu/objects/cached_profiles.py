@@ -13,8 +13,8 @@ from dcu.objects import numbers
 from dcu.objects.numbers import OwnClass
 from dcu.profiles import queries
 from dcu.profiles.cache import MAX_PROFILES, SAMPLES, Cache
-from dcu.profiles.collector import Collector
-from dcu.profiles.discovery import BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD
+from dcu.profiles.collection.collector import Collector
+from dcu.profiles.collection.discovery import BUFFER, CAPTURE_OBJECTS, CAPTURE_PERIOD
 from dcu.profiles.queries import NotCachedYet
 from dcu.store import chunks
 from dcu.store.chunks import Span

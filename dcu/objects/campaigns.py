@@ -10,7 +10,7 @@ from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.meters.record import Order
 from dcu.firmware.meters.schedule import LONGEST_TEXT, MOST_RULES, Rule
 from dcu.firmware.status import Busy, Standing
-from dcu.line.emergency import LONGEST_INTERVAL, MOST_REPEATS, Emergency, Profile
+from dcu.line.broadcasting.emergency import LONGEST_INTERVAL, MOST_REPEATS, Emergency, Profile
 from dcu.meters.meter import Meter
 from dcu.meters.survey import version_text
 from dcu.objects import numbers

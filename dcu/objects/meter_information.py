@@ -9,7 +9,7 @@ from dcu.dlms.data import U32_MAX, Data, i32, octets, structure, u32
 from dcu.dlms.services import Code
 from dcu.events.log import EventLog
 from dcu.meters.fleet import Fleet
-from dcu.meters.link import Link
+from dcu.meters.links.link import Link
 from dcu.meters.meter import Meter
 from dcu.objects import numbers
 from dcu.objects.cached_profiles import CachedProfiles

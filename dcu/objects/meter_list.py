@@ -9,8 +9,8 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.services import Selection
 from dcu.firmware.status import Status
 from dcu.meters import registry as limits
+from dcu.meters.links.power_line import mac_of
 from dcu.meters.meter import Meter
-from dcu.meters.power_line import mac_of
 from dcu.meters.registry import Registry
 from dcu.objects import numbers
 from dcu.objects.associations import error_flags

@@ -11,7 +11,7 @@ from dcu.config.values import DAY
 from dcu.meters.registry import Registry
 from dcu.profiles import intervals
 from dcu.profiles.cache import Cache, kind_of
-from dcu.profiles.clocks import ClockKeeper
+from dcu.profiles.collection.clocks import ClockKeeper
 from dcu.store import chunks
 from dcu.store import profiles as table
 from dcu.store.chunks import FOREVER, Row, Span

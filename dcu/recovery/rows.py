@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dcu.dlms.ciphering import LAST_COUNTER
 from dcu.dlms.obis import Obis
 from dcu.events.reasons import Reason
-from dcu.meters.link import Medium
+from dcu.meters.links.link import Medium
 from dcu.profiles.layout import Layout
 from dcu.security.credentials import Role
 from dcu.store import packing

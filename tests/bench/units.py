@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import aiohttp
 
-from dcu.cli.core import opened
+from dcu.cli.wiring.core import opened
 from dcu.clock import Clock
 from dcu.config import settings
 from dcu.events.reasons import Reason

@@ -5,7 +5,7 @@ import hashlib
 import struct
 from dataclasses import replace
 
-from dcu.cli import core
+from dcu.cli.wiring import core
 from dcu.config import settings
 from dcu.dlms import apdu, axdr
 from dcu.dlms.acse import AssociationResponse, Mechanism

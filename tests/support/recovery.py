@@ -5,7 +5,7 @@ import random
 import sqlite3
 from unittest import mock
 
-from dcu.cli import core
+from dcu.cli.wiring import core
 from dcu.config import settings
 from dcu.dlms import apdu
 from dcu.dlms.acse import AssociationRequest

@@ -6,7 +6,7 @@ import io
 import ssl
 from typing import NamedTuple
 
-from dcu.cli import keys
+from dcu.cli.commands import keys
 from dcu.cli.main import main
 from dcu.config import settings
 from dcu.dlms import apdu, axdr

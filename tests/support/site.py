@@ -6,8 +6,8 @@ import re
 import shutil
 from unittest import mock
 
-from dcu.cli import keys
-from dcu.cli.daemon import running
+from dcu.cli.commands import keys
+from dcu.cli.wiring.daemon import running
 from dcu.config import settings, toml
 from dcu.dlms import apdu
 from dcu.dlms.acse import AssociationRequest
@@ -210,7 +210,7 @@ def rare_chores():
         mock.patch("plc.g3.driver._POLL_INTERVAL", 3600),
         mock.patch("plc.prime.driver._LIST_INTERVAL", 6 * 3600),
         mock.patch("dcu.lab.tcp_port.IDLE_TIMEOUT", 86400),
-        mock.patch("dcu.profiles.collector._TICK", 900),
+        mock.patch("dcu.profiles.collection.collector._TICK", 900),
         mock.patch("dcu.profiles.retention._CHECK_INTERVAL", 900),
     ):
         yield

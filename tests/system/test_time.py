@@ -113,7 +113,7 @@ def test_a_time_given_by_hand_is_not_valid_and_gives_way_to_a_server(machine):
     boot(machine)
     machine.run("ln", "-sf", "/usr/share/zoneinfo/Asia/Tokyo", "/etc/localtime")
     script = """import asyncio, pathlib, sys, time
-from dcu.host.helper_socket import HelperClient
+from dcu.host.root.helper_socket import HelperClient
 helper = HelperClient(pathlib.Path("/run/dcu-gateway-helper.sock"))
 asyncio.run(helper.call("time-set", int(time.time()) + int(sys.argv[1])))"""
 

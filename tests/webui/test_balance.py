@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from dcu.profiles.ledger import Ledger
+from dcu.profiles.reports.ledger import Ledger
 from tests.support.collection import HOUR, WARSAW, until_local
 from tests.support.hes import INFORMATION
 from tests.support.virtual_time import VirtualClock

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from dcu.line.upgrade_job import Order
+from dcu.line.upgrades.upgrade_job import Order
 from tests.support.firmware import CONTROL, alike, image_of
 from tests.support.updates import NEWER, Unit, bundle_of, web_server
 from tests.support.virtual_time import until

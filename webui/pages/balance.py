@@ -1,6 +1,6 @@
 """The energy balance."""
 
-from dcu.profiles.balance import DayBalance
+from dcu.profiles.reports.balance import DayBalance
 from webui.pages.meters.load import kwh
 from webui.pages.meters.names import naming
 from webui.pages.meters.watch import watch_of

@@ -11,7 +11,7 @@ from dcu.dlms.data import NULL, printable
 from dcu.events.content import content_of
 from dcu.events.meanings import PROBLEMS, TOPICS, meaning
 from dcu.events.reasons import Reason
-from dcu.profiles.tables import for_spreadsheets
+from dcu.profiles.reports.tables import for_spreadsheets
 from dcu.store.events import EventRecord, Filter
 from webui.parts import Parts
 from webui.routing import BadInput, Data, File, Request, Role, download, view

@@ -1,7 +1,7 @@
 """Collection tasks."""
 
 from dcu.config.collection import PRIORITIES, Repeat, Task, entry_of
-from dcu.profiles.agenda import Stage
+from dcu.profiles.planning.agenda import Stage
 from webui.routing import Data, Done, NotFound, Request, Role, action, view
 
 _KEYS = "name", "what", "every", "start", "window", "priority"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dcu import __version__
-from dcu.cli.core import Core, user_name
+from dcu.cli.wiring.core import Core, user_name
 from dcu.clock import Clock
 from dcu.config.settings import Settings
 from dcu.dlms.cosem import CosemObject

@@ -4,11 +4,11 @@ from typing import Any
 
 from dcu.cli.wiring.assembly import Assembly
 from dcu.control import Declined
-from dcu.line.broadcast_desk import BroadcastDesk
-from dcu.line.broadcasts import Broadcasts
+from dcu.line.broadcasting.broadcast_desk import BroadcastDesk
+from dcu.line.broadcasting.broadcasts import Broadcasts
 from dcu.meters.broadcast import Broadcaster
 from dcu.objects.broadcasts import broadcast_control
-from dcu.profiles.clocks import ClockKeeper
+from dcu.profiles.collection.clocks import ClockKeeper
 
 
 def wire(assembly: Assembly, keeper: ClockKeeper) -> Broadcasts | None:

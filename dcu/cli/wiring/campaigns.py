@@ -5,7 +5,7 @@ from functools import partial
 from dcu.cli.wiring.assembly import Assembly
 from dcu.firmware.meters.campaigns import Campaigns
 from dcu.firmware.meters.desk import Desk
-from dcu.line.emergency import Emergency
+from dcu.line.broadcasting.emergency import Emergency
 from dcu.meters.broadcast import Broadcaster
 from dcu.objects.campaigns import emergency_control, firmware_control, meter_firmware
 from dcu.objects.numbers import StatusFlag

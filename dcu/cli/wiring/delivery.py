@@ -10,9 +10,9 @@ from dcu.delivery.marks import Marks
 from dcu.delivery.payload import Packer
 from dcu.delivery.standing import standing
 from dcu.host.identity import identity
-from dcu.profiles.agenda import Agenda
 from dcu.profiles.cache import Cache
-from dcu.profiles.collector import Collector
+from dcu.profiles.collection.collector import Collector
+from dcu.profiles.planning.agenda import Agenda
 
 
 def wire(assembly: Assembly, cache: Cache, agenda: Agenda, collector: Collector) -> Courier | None:

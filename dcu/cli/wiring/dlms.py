@@ -15,7 +15,7 @@ from dcu.host.head_ends import HeadEnds
 from dcu.host.override import Override
 from dcu.host.parts import Host
 from dcu.host.system import Refused
-from dcu.line.broadcasts import Broadcasts
+from dcu.line.broadcasting.broadcasts import Broadcasts
 from dcu.objects.cached_profiles import CachedProfiles
 from dcu.objects.devices import Devices
 from dcu.profiles.cache import Cache

@@ -9,8 +9,6 @@ from dcu.clock import Clock
 from dcu.config.host import COVERS, PORTS, POWER_FAIL, Mode
 from dcu.config.settings import Settings
 from dcu.control import Declined, UnknownOrder
-from dcu.host.helper import Verbs
-from dcu.host.helper_socket import HelperClient
 from dcu.host.identity import identity
 from dcu.host.inputs import Input
 from dcu.host.override import Override
@@ -18,6 +16,8 @@ from dcu.host.parts import Host
 from dcu.host.ports import Port
 from dcu.host.reach import Doors
 from dcu.host.restart import Restarter
+from dcu.host.root.helper import Verbs
+from dcu.host.root.helper_socket import HelperClient
 from dcu.host.sandbox import FOLDER, Sandbox
 from dcu.host.sandbox_time import Chronyd, SandboxClock
 from dcu.host.services import Services

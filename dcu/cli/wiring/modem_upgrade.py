@@ -7,8 +7,8 @@ from typing import Any
 from dcu.cli.wiring.assembly import Assembly
 from dcu.control import Declined, UnknownOrder
 from dcu.dlms.data import printable
-from dcu.line.modem_upgrades import ModemUpgrades, UnknownMeter
-from dcu.line.upgrade_job import NotAccepted, Order
+from dcu.line.upgrades.modem_upgrades import ModemUpgrades, UnknownMeter
+from dcu.line.upgrades.upgrade_job import NotAccepted, Order
 from plc.prime.driver import PrimeModem
 from plc.prime.upgrade import Identity
 

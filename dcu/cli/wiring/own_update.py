@@ -11,7 +11,7 @@ from dcu.control import Declined
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.own_update import OwnUpdate, Plant
 from dcu.firmware.status import Busy, UpdateFailed
-from dcu.host import update_verbs
+from dcu.host.root import update_verbs
 from dcu.host.update.journal import Folder
 from dcu.host.update.stand_in import Rehearsal
 from dcu.objects import numbers

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from dcu.cli import user_orders
+from dcu.cli.wiring import user_orders
 from dcu.cli.wiring.assembly import Assembly
 from dcu.host.parts import Host
 from dcu.host.reach import Doors

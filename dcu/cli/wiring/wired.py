@@ -2,12 +2,12 @@
 
 from dcu.cli.wiring.assembly import Assembly
 from dcu.config.links import WiredSettings
-from dcu.meters import wired
-from dcu.meters.bus import Bus
-from dcu.meters.bus_link import BusLink, keep_bus
-from dcu.meters.hdlc_link import HdlcLink
-from dcu.meters.iec_diary import Diarist
-from dcu.meters.iec_link import IecLink
+from dcu.meters.links import wired
+from dcu.meters.links.bus import Bus
+from dcu.meters.links.bus_link import BusLink, keep_bus
+from dcu.meters.links.hdlc_link import HdlcLink
+from dcu.meters.links.iec_diary import Diarist
+from dcu.meters.links.iec_link import IecLink
 from dcu.objects.numbers import StatusFlag
 
 

@@ -15,7 +15,7 @@ from dcu.config.values import DAY
 from dcu.files import write_whole
 from dcu.firmware.download import download, shown
 from dcu.firmware.status import Status, UpdateFailed
-from dcu.network import describe
+from dcu.tcp import describe
 
 MOST_IMAGES = 8
 

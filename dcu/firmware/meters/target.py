@@ -13,8 +13,8 @@ from dcu.dlms.obis import Obis
 from dcu.dlms.services import Code, Item, Request, Result, Service, code_name
 from dcu.firmware.meters.blocks import Received
 from dcu.firmware.status import Status, UpdateFailed
-from dcu.meters.association import NAME_REQUEST
-from dcu.meters.exchange import OutcomeUnknown
+from dcu.meters.associations.association import NAME_REQUEST
+from dcu.meters.associations.exchange import OutcomeUnknown
 from dcu.meters.gate import Priority
 from dcu.meters.meter import UNREACHED, Meter, NotNow
 from dcu.meters.survey import version_text

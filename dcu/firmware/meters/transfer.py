@@ -16,7 +16,7 @@ from dcu.firmware.meters.target import Away, Balk, Target, transfer_object
 from dcu.firmware.status import Status
 from dcu.meters import air_time
 from dcu.meters.broadcast import Seal
-from dcu.meters.link import POWER_LINE
+from dcu.meters.links.link import POWER_LINE
 
 Turn = Callable[[], contextlib.AbstractAsyncContextManager[object]]
 """Held for a few requests that belong together, or with thousands waiting each would find its association gone."""

@@ -14,7 +14,7 @@ from dcu.files import sync_folder, write_whole
 from dcu.host.system import Refused
 from dcu.host.update import bundle, state
 from dcu.host.update.journal import Folder, Journal, Step
-from dcu.network import describe
+from dcu.tcp import describe
 
 _INSTALLER = [
     "__init__.py",

@@ -14,7 +14,7 @@ from dcu.cli.main import main
 from dcu.config import settings
 from dcu.doctor.examination import examine
 from dcu.doctor.findings import Patient
-from dcu.host import helper_socket
+from dcu.host.root import helper_socket
 from dcu.host.system import Refused
 from dcu.host.update import signing
 from tests.support.recovery import configured, dump, files_in, overwrite, populate

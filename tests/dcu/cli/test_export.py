@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from dcu.cli.export import register
+from dcu.cli.commands.export import register
 from dcu.cli.main import main
 from dcu.clock import Clock
 from dcu.dlms.data import array, i16, octets

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from dcu.cli import modem
+from dcu.cli.commands import modem
 from dcu.cli.main import main
 from tests.support.processes import BIN, eventually, run, started
 

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from dcu.cli import lab_receive
+from dcu.cli.commands import lab_receive
 from dcu.dlms.security import Keys
 from dcu.events.reasons import Reason
 from dcu.lab.receiver import Receiver

@@ -18,7 +18,7 @@ from dcu.dlms.greeting import Cause, Rejected
 from dcu.dlms.initiate import USUAL_CONFORMANCE, Conformance, Terms
 from dcu.dlms.server import Association
 from dcu.dlms.services import Block, Request, RequestBlock, ResponseBlock, Result, Service
-from dcu.meters.client import Client
+from dcu.meters.associations.client import Client
 from tests.support.strategies import requests, responses_to
 
 long_values = st.integers(0, 700).map(lambda size: axdr.encode(octets(random.Random(size).randbytes(size))))

@@ -97,7 +97,7 @@ async def test_a_power_cut_in_the_trial_puts_the_data_back_and_reuses_no_number(
 
 async def test_a_version_that_cannot_reach_the_root_helper_is_rolled_back(unit, web):
     await unit.order(f"{web.url}/good")
-    with mock.patch.dict("dcu.host.update_verbs.VERBS", clear=True):
+    with mock.patch.dict("dcu.host.root.update_verbs.VERBS", clear=True):
         await unit.reboot()
     await unit.reboot()
     assert (await unit.status(), await unit.read(2)) == (-2, __version__.encode())

@@ -9,9 +9,9 @@ import sys
 import pytest
 
 from dcu import __version__
-from dcu.host import helper_socket
-from dcu.host.helper_socket import HelperClient
-from dcu.host.machine import Machine
+from dcu.host.root import helper_socket
+from dcu.host.root.helper_socket import HelperClient
+from dcu.host.root.machine import Machine
 from dcu.host.system import Refused
 from tests.support.processes import BIN, run, started
 

@@ -8,10 +8,10 @@ from unittest import mock
 import pytest
 
 from dcu.control import Declined
-from dcu.host import helper_socket
-from dcu.host.helper import Verbs
 from dcu.host.ports import Port
 from dcu.host.reach import Contact
+from dcu.host.root import helper_socket
+from dcu.host.root.helper import Verbs
 from dcu.host.sandbox import Sandbox
 from dcu.host.system import Refused
 from tests.support import config, host

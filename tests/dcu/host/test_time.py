@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from dcu.host import chrony
+from dcu.host.root import chrony
 from dcu.host.system import Refused
 from tests.support import host
 from tests.support.collection import DAY, STATUS

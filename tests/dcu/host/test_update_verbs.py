@@ -4,10 +4,10 @@ import os
 
 import pytest
 
+from dcu.host.root.update_verbs import GREET, INSTALL, VERBS
 from dcu.host.sandbox import Sandbox
 from dcu.host.system import Refused
 from dcu.host.update.journal import Folder, Step
-from dcu.host.update_verbs import GREET, INSTALL, VERBS
 from tests.support.updates import NEWER, OTHER_KEY, bundle_of, trust
 
 TICKET = "0123456789abcdef"

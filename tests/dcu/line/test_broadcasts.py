@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from dcu.cli import broadcast as commands
+from dcu.cli.commands import broadcast as commands
 from dcu.cli.common import CommandError
 from dcu.cli.wiring import broadcasts as wiring
 from dcu.control import Declined
@@ -17,8 +17,8 @@ from dcu.dlms import axdr
 from dcu.dlms.data import array, i8, i16, octets, u8
 from dcu.dlms.services import Request, Service
 from dcu.dlms.timestamp import DateTime, DeviationSign
-from dcu.line.broadcasts import NotBroadcast
-from dcu.meters.power_line import PowerLineLinks
+from dcu.line.broadcasting.broadcasts import NotBroadcast
+from dcu.meters.links.power_line import PowerLineLinks
 from plc.modem import NotSent
 from tests.support.broadcasts import (
     CALENDAR,

@@ -7,9 +7,9 @@ from unittest import mock
 
 import pytest
 
-from dcu.cli import modem
+from dcu.cli.commands import modem
 from dcu.cli.common import CommandError, Exit
-from dcu.line.modem_upgrades import IMAGE_FILE
+from dcu.line.upgrades.modem_upgrades import IMAGE_FILE
 from plc.emulator.prime_node import AS_DELIVERED
 from plc.prime import messages as m
 from plc.prime.numbers import UpgradeCode, UpgradeState
@@ -179,7 +179,7 @@ async def test_a_meter_that_comes_back_gets_a_round_of_its_own_and_one_that_does
     await site.start_daemon()
     assert await dcu.column("state") == ["upgraded", "away", "away"]
     await site.lab.set_power(dcu.meters[1], True)
-    with mock.patch("dcu.line.upgrade_runner._PATIENCE", HOUR):
+    with mock.patch("dcu.line.upgrades.upgrade_runner._PATIENCE", HOUR):
         assert await dcu.outcomes() == ["upgraded", "upgraded", "failed"]
     assert "waiting for nodes that are away" in (await dcu.column("note"))[2]
     assert (dcu.images, await dcu.column("rounds")) == ([dcu.image, dcu.image, b""], [1, 2, 0])
@@ -232,7 +232,7 @@ async def test_a_base_node_that_stalls_is_stopped(dcu):
     await dcu.prepare(1)
     with (
         mock.patch("plc.emulator.prime_campaign.Campaign._transfer", lambda _: asyncio.Event().wait()),
-        mock.patch("dcu.line.upgrade_runner._STALLED_AFTER", 200),
+        mock.patch("dcu.line.upgrades.upgrade_runner._STALLED_AFTER", 200),
     ):
         await dcu.start()
         assert await dcu.outcomes() == ["failed"]

@@ -17,7 +17,7 @@ from dcu.dlms.timestamp import DateTime
 from dcu.iec21.messages import with_parity
 from dcu.lab import iec_bus
 from dcu.lab.instrument import Quantity
-from dcu.meters.iec_link import FRESH_FOR
+from dcu.meters.links.iec_link import FRESH_FOR
 from tests.dcu.iec21 import real
 from tests.support.collection import between
 from tests.support.dlms_door import OBJECT_LIST, SAPS, associate, start_door
@@ -79,9 +79,9 @@ async def sleep_until(site, text):
 def quiet_days():
     with (
         rare_chores(),
-        mock.patch("dcu.meters.iec_link._SHORTEST_IDLE", 4 * 3600),
-        mock.patch("dcu.meters.iec_link._LONGEST_IDLE", 4 * 3600),
-        mock.patch("dcu.meters.bus_link._LONGEST_DELAY", 1800),
+        mock.patch("dcu.meters.links.iec_link._SHORTEST_IDLE", 4 * 3600),
+        mock.patch("dcu.meters.links.iec_link._LONGEST_IDLE", 4 * 3600),
+        mock.patch("dcu.meters.links.bus_link._LONGEST_DELAY", 1800),
     ):
         yield
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from dcu.config.collection import CollectionSettings, Kind, Task
 from dcu.dlms.data import u32
-from dcu.profiles.agenda import Agenda
+from dcu.profiles.planning.agenda import Agenda
 from tests.support.collection import (
     DAY,
     HOUR,

@@ -8,9 +8,9 @@ from dcu.dlms.data import NULL, structure, u32
 from dcu.dlms.selection import CLOCK_COLUMN
 from dcu.dlms.units import ScalerUnit
 from dcu.lab.models.base import registers
-from dcu.profiles import energy
-from dcu.profiles.completeness import DayRows
 from dcu.profiles.layout import Layout
+from dcu.profiles.reports import energy
+from dcu.profiles.reports.completeness import DayRows
 from dcu.store.chunks import Row
 
 QUARTER = 6 * 3600

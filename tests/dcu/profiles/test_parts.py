@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcu.config.collection import Kind, Repeat, Task
-from dcu.profiles import intervals, schedule
+from dcu.profiles import intervals
+from dcu.profiles.planning import schedule
 from dcu.store import chunks
 from dcu.store.chunks import Row
 from dcu.store.database import Reader

@@ -6,7 +6,7 @@ from dcu.dlms.data import array, structure, u8
 from dcu.dlms.obis import Obis
 from dcu.dlms.selection import CLOCK_COLUMN, Column
 from dcu.meters.families import Families
-from dcu.profiles import rows
+from dcu.profiles.collection import rows
 from dcu.profiles.layout import Layout
 from tests.support.collection import HOUR, stamp
 

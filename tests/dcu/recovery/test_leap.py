@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from dcu.cli import core
+from dcu.cli.wiring import core
 from dcu.config import settings
 from dcu.dlms.ciphering import LAST_COUNTER
 from dcu.events.log import Mask

@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from dcu.cli import core
+from dcu.cli.wiring import core
 from dcu.config import settings
 from dcu.dlms.ciphering import Ciphered, Protection, Sender, seal
 from dcu.dlms.security import Insecure

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from dcu.config.collection import Kind
 from dcu.dlms.services import code_name
 from dcu.firmware.status import Status
+from dcu.meters.links.power_line import mac_of
 from dcu.meters.meter import Meter
-from dcu.meters.power_line import mac_of
-from dcu.profiles.completeness import midnight
-from dcu.profiles.ledger import Entry, State
+from dcu.profiles.reports.completeness import midnight
+from dcu.profiles.reports.ledger import Entry, State
 from dcu.security.credentials import Role
 from webui.filters import duration, plural, sentence
 from webui.parts import Parts

@@ -8,8 +8,9 @@ from operator import attrgetter
 from dcu.config.collection import Kind
 from dcu.config.values import DAY
 from dcu.meters.meter import Meter
-from dcu.profiles import completeness, energy, intervals
-from dcu.profiles.completeness import DayRows
+from dcu.profiles import intervals
+from dcu.profiles.reports import completeness, energy
+from dcu.profiles.reports.completeness import DayRows
 from dcu.store import chunks
 from dcu.store.profiles import ProfileRecord
 from webui.parts import Parts

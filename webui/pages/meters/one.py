@@ -3,8 +3,8 @@
 from dcu.dlms import showing
 from dcu.meters.meter import Meter
 from dcu.meters.on_demand import NoAnswer, Relay, switch_relay
-from dcu.profiles import spot
-from dcu.profiles.completeness import day_of
+from dcu.profiles.reports import spot
+from dcu.profiles.reports.completeness import day_of
 from webui.pages.meters.listing import summary
 from webui.pages.meters.load import load_of
 from webui.pages.meters.names import meter_of, naming

@@ -11,12 +11,12 @@ from dcu.config.collection import Kind
 from dcu.dlms import axdr, showing
 from dcu.dlms.obis import Obis
 from dcu.meters.meter import Meter
-from dcu.profiles import journal
 from dcu.profiles.cache import kind_of
-from dcu.profiles.completeness import day_of, midnight
+from dcu.profiles.collection.ranges import RangeRead, Stage
 from dcu.profiles.layout import Layout
-from dcu.profiles.ranges import RangeRead, Stage
-from dcu.profiles.tables import Chosen, Rows, write_csv
+from dcu.profiles.reports import journal
+from dcu.profiles.reports.completeness import day_of, midnight
+from dcu.profiles.reports.tables import Chosen, Rows, write_csv
 from dcu.store import chunks
 from dcu.store.chunks import Row
 from dcu.store.events import Filter

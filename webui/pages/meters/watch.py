@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from dcu.meters.meter import Meter
-from dcu.profiles.balance import Balance
-from dcu.profiles.ledger import Ledger
-from dcu.profiles.ranges import RangeReads
+from dcu.profiles.collection.ranges import RangeReads
+from dcu.profiles.reports.balance import Balance
+from dcu.profiles.reports.ledger import Ledger
 from dcu.store.database import StoreError
 from dcu.tasks import wait_until
 from webui.pages.meters.diagnosis import Days, Finding, Trouble, examine

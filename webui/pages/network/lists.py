@@ -5,7 +5,7 @@ from functools import lru_cache
 from dcu.line.admission import ListName
 from dcu.line.list_desk import ListDesk, NeedsForce
 from dcu.line.network import Network
-from dcu.meters.power_line import mac_location
+from dcu.meters.links.power_line import mac_location
 from dcu.meters.registry import Registry
 from webui.routing import Conflict, Data, Done, Request, Role, action, view
 

@@ -1,0 +1,1 @@
+"""Orders for all meters at once: the time, tariff calendars and emergencies."""

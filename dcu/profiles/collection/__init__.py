@@ -1,0 +1,1 @@
+"""Visiting meters: their clocks, and the rows that the cache lacks."""

@@ -1,0 +1,1 @@
+"""The collection tasks, and what is due for each meter."""

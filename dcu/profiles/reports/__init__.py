@@ -1,0 +1,1 @@
+"""What people see of the meters' data: exports, completeness, energy and logs."""
