@@ -76,7 +76,7 @@ async def _read(client, target):
     return plain(axdr.decode(result.data))
 
 
-class Receiver(mdc.Mdc):
+class Receiver(mdc.Recipient):
     def __init__(self, lab):
         super().__init__(Clock())
         self._lab = lab

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from dcu.config import settings
 from dcu.doctor import trust
+from dcu.doctor.findings import Patient
 from dcu.recovery import backup, restore
 from dcu.recovery.owner import Owner
 from dcu.security import certificates
@@ -116,7 +117,7 @@ async def test_the_web_ui_gets_a_certificate_that_browsers_trust(site, ca):
     admin.tls = ssl.create_default_context(cafile=site.folder / "tls/ca.pem")
     assert not (await admin.api(PATH))["web"]["self_signed"]
     state = site.folder / "state"
-    patient = mock.Mock(settings=settings.load(site.folder / "dcu.toml"), clock=site.clock, owner=Owner.of(state))
+    patient = Patient(settings.load(site.folder / "dcu.toml"), Owner.of(state), site.clock, mock.Mock(), quick=True)
     assert "'unit' in the installed web certificate expires" in str(list(trust.certificates(patient)))
 
     admin.tls = False

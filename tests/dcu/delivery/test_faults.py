@@ -12,9 +12,10 @@ import pytest
 
 from dcu.dlms.obis import Obis
 from dcu.doctor import delivery as doctor
-from dcu.doctor.findings import Level
+from dcu.doctor.findings import Level, Patient
 from dcu.events.reasons import Reason
 from dcu.lab.receiver import reset
+from dcu.recovery.owner import Owner
 from dcu.store import chunks
 from dcu.store.database import RESTORED
 from dcu.store.events import Filter
@@ -322,7 +323,7 @@ async def test_a_task_goes_on_where_it_left_off_and_a_new_one_of_its_name_begins
 
 async def test_the_state_shows_on_the_pages_in_the_metrics_and_to_the_doctor(site, mdc):
     async def findings():
-        patient = mock.Mock(settings=parts_of(site).settings)
+        patient = Patient(parts_of(site).settings, Owner.of(site.folder), site.clock, mock.Mock(), quick=True)
         return [(finding.level, finding[1]) for finding in await doctor.delivery(patient)]
 
     households(site, 1, days=1)
@@ -347,7 +348,7 @@ async def test_the_state_shows_on_the_pages_in_the_metrics_and_to_the_doctor(sit
 
 
 async def test_without_keys_nothing_is_sent_and_the_state_says_why(site):
-    await (receiver := receiving.Mdc(site.clock)).start()
+    await (receiver := receiving.Recipient(site.clock)).start()
     await start_bare(site, WEB + receiver.section())
     parts_of(site).events.record(Reason.TAMPER, 1)
     await asyncio.sleep(100)
