@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Many tests start processes, which would each compile everything without the bytecode cache.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-full test-system test-arm64 lint bench soak fuzz wheel deb clean
+.PHONY: demo test test-slow test-full test-system test-arm64 lint bench soak fuzz wheel deb clean
 
 demo: .venv/.product
 	$(BIN)/dcu demo $(ARGS)
 
 test: .venv/.tools
-	$(PYTEST) --numprocesses 4 -m "not full_size and not system" $(ARGS)
+	$(PYTEST) --numprocesses 4 -m "not slow and not full_size and not system" $(ARGS)
+
+test-slow: .venv/.tools
+	$(PYTEST) -m "slow and not full_size" $(ARGS)
 
 test-full: .venv/.tools
 	$(PYTEST) -m "not system" $(ARGS)

@@ -19,6 +19,7 @@ def succeed(*command, **options):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_copy_runs_the_demo(tmp_path, origin):
     copy, elsewhere, pip = tmp_path / "copy", tmp_path / "elsewhere", (sys.executable, "-m", "pip")
     copy.mkdir()

@@ -22,6 +22,7 @@ def meter():
     server.server_close()
 
 
+@pytest.mark.slow
 def test_a_unicast_update_with_a_lost_block_and_one_that_is_refused(tmp_path, meter):
     (example, port), config, image = meter, tmp_path / "dcu.toml", random.Random(0).randbytes(2000)
     config.write_text(CONFIGURATION.format(port))

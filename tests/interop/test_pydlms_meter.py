@@ -89,6 +89,7 @@ def test_a_value_in_blocks_both_ways(ports):
     assert ours(ports, "get", "serial")["value"] == "0123456789" * 300
 
 
+@pytest.mark.slow
 def test_hls_with_ciphering_across_a_restart(tmp_path):
     config, port, keys = tmp_path / "dcu.toml", free_port(), ("0f" * 16, "d0" * 16)
     config.write_text(CONFIGURATION.format(port=port).partition("client = ")[0])

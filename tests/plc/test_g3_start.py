@@ -166,6 +166,7 @@ async def test_an_instant_line(bench):
     assert await b.all_echo() and b.modem.position(b.node(b.stations[3])).level == 3
 
 
+@pytest.mark.slow
 async def test_two_thousand_meters_join_and_keep_their_addresses_through_a_reboot(bench):
     b, dice = bench(2000, tables=REBUILT), random.Random(0)
     for number, station in enumerate(b.stations[900:], 900):

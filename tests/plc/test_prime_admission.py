@@ -246,6 +246,7 @@ async def test_a_change_while_the_modem_is_away_takes_effect_when_it_is_back(emu
     assert is_settled(emulator, seen, stations[1:])
 
 
+@pytest.mark.slow
 async def test_2000_nodes_register_with_rebuilt_firmware_and_come_back_after_a_reboot(emulate, drive):
     emulator, line, stations = emulate(REBUILT_NODES, max_nodes=REBUILT_NODES)
     for number, station in enumerate(stations[100:], 100):

@@ -64,6 +64,7 @@ async def test_dcsap96_repeats_and_their_interval(site):
     assert await send_and_watch(site, hes, 5, 1) == 1
 
 
+@pytest.mark.slow
 async def test_dcsap97_nearly_all_of_200_and_215_meters_get_it(site):
     later = site.build(215, days=0)[200:]
     for meter in later:

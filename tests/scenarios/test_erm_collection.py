@@ -76,6 +76,7 @@ async def test_erm41_task_fields(site):
 
 
 @pytest.mark.parametrize(("switch", "order"), [("false", [LOAD, DAILY, BILLING]), ("true", [BILLING, DAILY, LOAD])])
+@pytest.mark.slow
 async def test_erm42_and_43_priorities(site, switch, order):
     site.build(10, days=12, family="idis")
     steps = ("load", 120, "normal"), ("daily", 125, "high"), ("billing", 130, "very-high")
@@ -135,6 +136,7 @@ async def test_erm47_a_deleted_task_stores_nothing_further(site):
     assert await (await site.connect()).read(2, PROFILES) == before != []
 
 
+@pytest.mark.slow
 async def test_erm48_an_absent_meter_holds_up_nobody_and_is_backfilled(site):
     away, *others = site.build(4)
     await site.start(collection="")
@@ -179,6 +181,7 @@ async def test_erm50_a_read_of_the_newest_day_leaves_the_days_before_it_to_do(si
     assert 3 * 24 - 4 <= rows_sent(site, meter) <= 3 * 24 + 3
 
 
+@pytest.mark.slow
 async def test_erm51_to_55_a_month_and_a_year_are_kept_through_a_power_cut(site):
     energa, idis, *_ = site.build(2, days=367, family="mixed")
     site.lab.balancing.policies.pop(1)  # a year of the whole feeder would take a while to simulate

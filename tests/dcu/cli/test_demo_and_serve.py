@@ -10,6 +10,8 @@ import urllib.request
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import pytest
+
 from tests.support.processes import BIN, eventually, listens, run, started
 
 
@@ -56,6 +58,7 @@ def test_what_the_demo_suggests_works(tmp_path):
         eventually(lambda: all(effect in process.output for effect in effects))
 
 
+@pytest.mark.slow
 def test_the_demo_restarts_its_daemon_stops_cleanly_and_resumes(tmp_path):
     pid_file = tmp_path / "dcu.pid"
     with demo(tmp_path, "--meters", 3) as process:
@@ -126,6 +129,7 @@ def test_check_config(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_collection_survives_sigkill_and_is_exported_while_the_daemon_runs(tmp_path):
     def rows(port, name, *source):
         return json.loads(run("get", "--port", port, "--json", name, "load-profile", "--to", until, *source).stdout)[

@@ -5,10 +5,13 @@ import os
 import pty
 import subprocess
 
+import pytest
+
 from dcu.cli.main import main
 from tests.support.processes import BIN, eventually, run, started
 
 
+@pytest.mark.slow
 def test_the_firmware_commands(tmp_path, capsys):
     def dcu(*arguments, code=0):
         assert main(list(map(str, arguments))) == code

@@ -21,6 +21,7 @@ def demo(tmp_path_factory):
         yield process
 
 
+@pytest.mark.slow
 def test_the_g3_demo_and_its_commands(demo, capsys, monkeypatch, tmp_path):
     def dcu(*arguments, code=0):
         assert main(list(map(str, arguments))) == code

@@ -25,6 +25,7 @@ listen = "127.0.0.1:{port}"
 
 
 @pytest.mark.real_time
+@pytest.mark.slow
 async def test_no_nonce_repeats_whenever_the_daemon_is_killed_and_no_secret_is_logged(tmp_path):
     lab, sniffed, dice = (
         Substation(tmp_path, Plan(3, int(Clock().now()) - 86400, 0, "mixed", secured=1), INSTANT, Clock()),
@@ -95,6 +96,7 @@ async def test_no_nonce_repeats_whenever_the_daemon_is_killed_and_no_secret_is_l
     assert "traceback" not in text and "debug" in text, text[text.find("traceback") - 300 :][:4000]
 
 
+@pytest.mark.slow
 def test_the_client_commands_over_tls_and_a_restart_by_order(tmp_path):
     make_certificates(folder := tmp_path / "tls")
     config, port = tmp_path / "dcu.toml", free_port()

@@ -78,6 +78,7 @@ async def test_what_is_no_request_is_invalid_and_the_session_goes_on(sessions, t
     assert await sessions.read(0, CACHE) is True
 
 
+@pytest.mark.slow
 async def test_every_damaged_request_gets_an_answer(site, sessions):
     dice = random.Random(3)
     selector = structure(u64(0), u32(0x1F7B), u32(2), octets(bytes(6)))
@@ -175,6 +176,7 @@ def deaf_socket(site):
     return deaf
 
 
+@pytest.mark.slow
 async def test_a_head_end_that_stops_reading_is_not_served_further(site):
     site.build(60, days=0, timing=INSTANT)
     hes = await site.start()
@@ -190,6 +192,7 @@ async def test_a_head_end_that_stops_reading_is_not_served_further(site):
         assert await hes.read(0, OPEN_SESSIONS) == 1
 
 
+@pytest.mark.slow
 async def test_nor_do_the_meters_replies_pile_up_for_it(site, caplog):
     site.build(0, days=60)
     hes = await site.start()

@@ -1,5 +1,7 @@
 import asyncio
 
+import pytest
+
 from dcu.dlms.data import Data, Type, i8, octets, structure, u8, u32, u64
 from dcu.events.log import EventLog, Filter
 from dcu.events.reasons import CAPACITY, Incident
@@ -32,6 +34,7 @@ def mask(*cleared):
     return structure(*(Data(Type.BITS, "".join("10"[bit in off] for bit in range(256))) for off in cleared))
 
 
+@pytest.mark.slow
 async def test_a_flood_fills_the_list_but_pushes_no_other_kind_out_and_the_sequence_goes_on(site):
     await site.start_daemon(**BARE)
     hes = await site.connect()

@@ -308,6 +308,7 @@ async def test_a_stuck_port_is_given_up_and_opened_again(site, caplog):
 
 
 @pytest.mark.usefixtures("quiet_days")
+@pytest.mark.slow
 async def test_each_daily_row_has_the_time_of_its_readout_and_none_is_invented(site):
     meter = (await build(site)).meter
     meter.instrument.set_clock(meter.instrument.time - 7200)

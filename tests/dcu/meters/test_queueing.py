@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 from dcu.dlms import apdu
 from dcu.dlms.data import i8, octets
 from dcu.dlms.obis import Obis
@@ -53,6 +55,7 @@ async def test_an_urgent_request_overtakes_reads_but_not_its_own_sessions_comman
     assert [apdu.decode(raw).items[0].index for raw in site.sent_to(meter) if raw[0] == 0xC3] == [1, 2]
 
 
+@pytest.mark.slow
 async def test_a_long_read_and_silent_meters_hold_up_nobody(site):
     site.build(8, days=60)
     await site.start()

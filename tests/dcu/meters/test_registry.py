@@ -221,6 +221,7 @@ async def test_a_full_registry_says_so(site, caplog, monkeypatch):
     assert "the list is full at 3 meters" in caplog.text
 
 
+@pytest.mark.slow
 async def test_three_hundred_meters_on_an_instant_line(site):
     site.build(300, days=0, timing=INSTANT)
     hes = await site.start()

@@ -209,6 +209,7 @@ async def test_a_profile_that_cannot_be_read_now_is_not_hammered_and_loses_nothi
 
 
 @pytest.mark.parametrize("priorities", ["true", "false"])
+@pytest.mark.slow
 async def test_a_meter_with_a_backlog_does_not_hold_up_those_that_are_merely_due(site, priorities):
     meters = site.build(24, days=60)
     current, returning = meters[:8], meters[12:]

@@ -228,6 +228,7 @@ async def test_identical_events_in_one_second_with_a_code_that_nobody_knows(site
     assert [row for row in await cached_rows(await unlimited(site), 2, LOG) if row[0] == second] == [[second, 231]] * 3
 
 
+@pytest.mark.slow
 async def test_a_log_that_is_full_and_one_that_is_cleared_and_refilled(site):
     [meter] = site.build(1)
     log = meter.model.logs[0]
@@ -326,6 +327,7 @@ async def test_a_log_that_is_never_answered_does_not_starve_the_load_profile(sit
 
 
 @pytest.mark.parametrize("times", [1, 2])
+@pytest.mark.slow
 async def test_a_bad_answer_or_two_do_not_turn_ranges_off_for_good(site, times):
     [meter] = site.build(1, days=20)
     await collect(site)

@@ -31,6 +31,7 @@ async def age_of_oldest(site, profile):
     return (site.clock.now() - (await cached_rows(await site.connect(), 2, profile))[0][0]) / DAY
 
 
+@pytest.mark.slow
 async def test_rows_go_by_age_and_kind_and_are_not_fetched_again(site):
     [meter] = site.build(1, days=20)
     await site.start(collection="", extra=SHORT)
@@ -66,6 +67,7 @@ async def test_one_wrong_clock_purges_nothing(site, whose):
     assert whose != "ours" or abs(meter.instrument.meter_time - true_clock.now()) < 30
 
 
+@pytest.mark.slow
 async def test_over_the_budget_the_oldest_load_rows_go_first(site, caplog, monkeypatch):
     monkeypatch.setattr("dcu.config.collection.MEGABYTE", 140 * 1024)
     site.build(6, days=62, timing=INSTANT)

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("many_days")
 
 @pytest.mark.parametrize("plc", ["prime", "g3"])
 @pytest.mark.parametrize("count", [20, pytest.param(200, marks=pytest.mark.full_size)])
+@pytest.mark.slow
 async def test_after_a_bad_week_the_cache_equals_the_meters_buffers(site, caplog, count):
     """Meters of three families, a tenth of all packets lost, meters off and on, and the daemon stopped dead."""
     caplog.set_level("INFO", "dcu")
