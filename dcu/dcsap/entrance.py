@@ -12,6 +12,7 @@ from typing import NamedTuple
 from cryptography import x509
 
 from dcu.config.values import Endpoint
+from dcu.dcsap.inlet import Inlet
 from dcu.dlms.data import printable
 from dcu.events.log import EventLog
 from dcu.host.head_ends import HeadEnds
@@ -34,7 +35,7 @@ class Refused(Exception):
 
 
 class Caller(NamedTuple):
-    reader: asyncio.StreamReader
+    reader: Inlet
     writer: asyncio.StreamWriter
     peer: Peer
     chain: Sequence[x509.Certificate] = ()
@@ -90,7 +91,7 @@ class Entrance:
             self._listener.report_refusal(greediest, "it has too many unfinished handshakes")
 
     async def _receive(self, connection: socket.socket, address: str) -> None:
-        loop, reader, trust = asyncio.get_running_loop(), asyncio.StreamReader(), None
+        loop, reader, trust = asyncio.get_running_loop(), Inlet(), None
         protocol = asyncio.StreamReaderProtocol(reader)
         with contextlib.ExitStack() as unless_admitted:
             if self._keeper:
@@ -113,7 +114,7 @@ class Entrance:
                 unless_admitted.pop_all()
 
 
-def _identify(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, address: str, trust: Trust | None) -> Caller:
+def _identify(reader: Inlet, writer: asyncio.StreamWriter, address: str, trust: Trust | None) -> Caller:
     if trust is None:
         origin = Origin.LOCAL if ipaddress.ip_address(address).is_loopback else Origin.REMOTE_PLAIN
         return Caller(reader, writer, Peer(address, origin))

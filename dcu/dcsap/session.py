@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from dcu.dcsap.framing import MAX_REQUEST, NOTIFICATION_ID, Header, Splitter, Status
+from dcu.dcsap.inlet import Inlet
 from dcu.dcsap.ranges import RangeRequest
 from dcu.dlms import apdu
 from dcu.dlms.cursor import DecodeError
@@ -69,7 +70,7 @@ class Services(NamedTuple):
 
 class Session:
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room
+        self, reader: Inlet, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room
     ) -> None:
         self._reader = reader
         self._writer = writer
@@ -162,15 +163,12 @@ class Session:
         """Whether the connection is still open. Returns at the deadline, or when there is something to split."""
         try:
             async with asyncio.timeout_at(deadline) as timeout:
-                while True:
-                    received = await self._reader.read(MAX_REQUEST)
-                    self._is_delivered()  # before the next reply hides it
-                    self._statistics.bytes_in += len(received)
-                    self._last_traffic = self._loop.time()
-                    if not self._answer_at_once(received):
-                        break
+                received = await self._reader.read_unanswered(MAX_REQUEST, self._answer_at_once)
         except TimeoutError:
             return timeout.expired()  # otherwise it is the kernel's time-out, and the peer is gone
+        self._is_delivered()  # before the next reply hides it
+        self._statistics.bytes_in += len(received)
+        self._last_traffic = self._loop.time()
         self._splitter.feed(received)
         return bool(received)
 
@@ -183,7 +181,10 @@ class Session:
         header, _, obis, start, end = asked
         if not (rows := self._devices.range_at_once(header.device_id, obis, start, end, self._settings)):
             return False
-        self._has_asked = True
+        self._has_asked, self._last_traffic = True, self._loop.time()
+        if self._last_written - self._last_delivered >= _LOOK_AGAIN:
+            self._is_delivered()
+        self._statistics.bytes_in += len(received)
         self._statistics.messages_in += 1
         self._statistics.meter_requests += 1
         self._write(header, asked.answer(rows))

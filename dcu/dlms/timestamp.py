@@ -28,6 +28,18 @@ class DeviationSign(IntEnum):
     REVERSED = -1  # UTC = local - deviation, so UTC+1 is +60
 
 
+def plain_unix(raw: bytes, sign: DeviationSign) -> int | None:
+    """A short cut to `DateTime.unix`, for a possible time in whole seconds with a deviation. None for any other."""
+    try:
+        year, month, day, _, hour, minute, second, hundredths, deviation, _ = _LAYOUT.unpack(raw)
+        moment = datetime(year, month, day, hour, minute, second, 0, UTC)
+    except (struct.error, ValueError):
+        return None
+    if hundredths not in (0, 0xFF) or abs(deviation) > _MAX_DEVIATION:
+        return None
+    return int(moment.timestamp() + sign * deviation * 60)
+
+
 class DateTime(NamedTuple):
     """A date-time as sent. None stands for "not specified"."""
 

@@ -9,7 +9,7 @@ from dcu.dlms import axdr
 from dcu.dlms.data import NULL, TypeMismatch, structure
 from dcu.dlms.selection import ByEntry, ByRange, Column
 from dcu.dlms.services import MAX_MESSAGE
-from dcu.dlms.timestamp import DateTime, DeviationSign
+from dcu.dlms.timestamp import DateTime, DeviationSign, plain_unix
 from dcu.profiles import intervals
 from dcu.profiles.cache import Catalogue
 from dcu.store import chunks
@@ -17,6 +17,7 @@ from dcu.store.packing import FOREVER, Row, Run
 from dcu.store.profiles import ProfileRecord
 
 _ROWS_IN_A_RUN = 64
+_ROOM = MAX_MESSAGE - axdr.ARRAY_HEADER
 
 
 class NotCachedYet(Exception):
@@ -60,12 +61,19 @@ def whole_rows(
     catalogue: Catalogue, profile: ProfileRecord, start: bytes, end: bytes, zone: tzinfo, limit: int
 ) -> bytes:
     """Like `buffer` for all columns between two date-times, once no more is to come."""
-    runs = chunks.runs(catalogue.reader, profile.id, _bound(start, zone, -FOREVER), _bound(end, zone, FOREVER))
+    first, last = _bound(start, zone, -FOREVER), _bound(end, zone, FOREVER)
+    if found := chunks.joined(catalogue.reader, profile.id, first, last, profile.layout):
+        count, rows = found
+        if count <= (limit or count) and len(rows) <= _ROOM:
+            return axdr.join_array([rows], count)
+    runs = chunks.runs(catalogue.reader, profile.id, first, last)
     return _earliest(catalogue, runs, catalogue.layouts[profile.layout].columns, limit)[0]
 
 
 def _bound(raw: bytes, zone: tzinfo, when_open: int) -> int:
     """Head-ends give the deviation with the opposite sign to the standard's. A bound without a year is open."""
+    if (plain := plain_unix(raw, DeviationSign.REVERSED)) is not None:
+        return plain
     stamp = DateTime.decode(raw)
     return when_open if stamp.year is None else int(stamp.unix(zone, DeviationSign.REVERSED))
 
@@ -77,7 +85,7 @@ def _as_runs(rows: Iterator[Row]) -> Iterator[Run]:
 
 def _earliest(catalogue: Catalogue, runs: Iterator[Run], columns: tuple[Column, ...], limit: int) -> tuple[bytes, int]:
     """An array of as many rows as `limit` and a reply allow, and the time of the last if `limit` was reached."""
-    parts, count, room, cut_at = [], 0, MAX_MESSAGE - axdr.ARRAY_HEADER, FOREVER
+    parts, count, room, cut_at = [], 0, _ROOM, FOREVER
     for run in runs:
         times, _, _, edges, body = _in_columns(catalogue, run, columns)
         taken = min(len(times), limit - count) if limit else len(times)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from dcu.store.database import Damaged, Reader
 from dcu.store.packing import FOREVER as FOREVER
 from dcu.store.packing import Row as Row
-from dcu.store.packing import Run, expand, pack
+from dcu.store.packing import Run, bare, expand, pack
 
 _DAY = 86400
 _FULL = 128
@@ -30,6 +30,7 @@ _REACHING = (
     " AND first <= :end"
 )
 """The chunks that begin between two times, and the one before them."""
+_NEXT_BATCH = f"SELECT last, first, count, rows {_REACHING} AND last >= :start ORDER BY first LIMIT {_BATCH}"
 
 
 class Span(NamedTuple):
@@ -97,9 +98,8 @@ def drop_before(connection: sqlite3.Connection, profile: int, time: int, spare: 
 
 def runs(reader: Reader, profile: int, start: int = -FOREVER, end: int = FOREVER) -> Iterator[Run]:
     """The rows of `between`, chunk by chunk. None is empty."""
-    query = f"SELECT last, first, count, rows {_REACHING} AND last >= :start ORDER BY first LIMIT {_BATCH}"
     while True:
-        chunks = reader.query(query, {"profile": profile, "start": start, "end": end})
+        chunks = reader.query(_NEXT_BATCH, {"profile": profile, "start": start, "end": end})
         for _, first, count, packed in chunks:
             try:
                 run = expand(first, count, packed, start, end)
@@ -110,6 +110,20 @@ def runs(reader: Reader, profile: int, start: int = -FOREVER, end: int = FOREVER
         if len(chunks) < _BATCH:
             return
         start = chunks[-1][0] + 1
+
+
+def joined(reader: Reader, profile: int, start: int, end: int, layout: int) -> tuple[int, bytes] | None:
+    """The number of rows and their bytes, if they are in a few regular chunks of this layout. Quicker than `runs`."""
+    chunks = reader.query(_NEXT_BATCH, {"profile": profile, "start": start, "end": end})
+    if len(chunks) == _BATCH:
+        return None
+    total, parts = 0, []
+    for _, first, count, packed in chunks:
+        if not (found := bare(first, count, packed, start, end, layout)):
+            return None
+        total += found[0]
+        parts.append(found[1])
+    return total, b"".join(parts)
 
 
 def between(reader: Reader, profile: int, start: int = -FOREVER, end: int = FOREVER) -> Iterator[Row]:

@@ -19,6 +19,7 @@ FOREVER = 2**62
 
 _REGULAR = b"R"  # with which no zlib stream begins
 _HEAD = struct.Struct("<3q")
+_GARBLED = zlib.error, struct.error, TypeError, ValueError
 
 
 class Row(NamedTuple):
@@ -66,10 +67,21 @@ def expand(first: int, count: int, packed: bytes, start: int = -FOREVER, end: in
     """The rows between two times. Raises Damaged: zlib's checksum is the only one that they have."""
     try:
         if packed[:1] == _REGULAR:
-            return _expand_regular(first, count, zlib.decompress(packed[1:]), start, end)
+            return _expand_regular(first, count, packed, start, end)
         return _expand_any(first, count, zlib.decompress(packed), start, end)
-    except (zlib.error, struct.error, TypeError, ValueError):
+    except _GARBLED:
         raise Damaged("a chunk of a profile is garbled") from None
+
+
+def bare(first: int, count: int, packed: bytes, start: int, end: int, layout: int) -> tuple[int, bytearray] | None:
+    """Of `expand`, just the number of rows and their bytes. None unless the chunk is sound, regular, of this layout."""
+    try:
+        if packed[:1] != _REGULAR:
+            return None
+        _, own, times, body = _regular(first, count, packed, start, end)
+    except _GARBLED:
+        return None
+    return (len(times), body) if own == layout else None
 
 
 def _expand_any(first: int, count: int, raw: bytes, start: int, end: int) -> Run:
@@ -80,19 +92,26 @@ def _expand_any(first: int, count: int, raw: bytes, start: int, end: int) -> Run
     return Run(times[low:high], layouts[low:high], collected[low:high], edges[low : high + 1], raw)
 
 
-def _expand_regular(first: int, count: int, raw: bytes, start: int, end: int) -> Run:
+def _expand_regular(first: int, count: int, packed: bytes, start: int, end: int) -> Run:
+    raw, layout, times, body = _regular(first, count, packed, start, end)
+    wanted, size = len(times), _HEAD.unpack_from(raw)[2]
+    collected = struct.unpack_from(f"<{wanted}q", raw, _HEAD.size + 8 * ((times.start - first) // times.step))
+    return Run(times, (layout,) * wanted, collected, range(0, len(body) + 1, size), bytes(body))
+
+
+def _regular(first: int, count: int, packed: bytes, start: int, end: int) -> tuple[bytearray, int, range, bytearray]:
+    """The whole chunk, its layout, and the times and bytes of the rows that are wanted."""
+    raw = bytearray(zlib.decompress(packed[1:]))  # anything else is copied once more when it is assigned to a slice
     step, layout, size = _HEAD.unpack_from(raw)
     model = _HEAD.size + 8 * count
     varies = raw[model + size : model + 2 * size]
-    if len(raw) != model + 2 * size + count * varies.count(1):
+    if step <= 0 or len(raw) != model + 2 * size + count * varies.count(1):
         raise ValueError("the count is not that of its rows")
-    times = range(first, first + count * step, step)
-    low = bisect_left(times, start)
-    times = times[low : bisect_right(times, end)]
+    low = 0 if start <= first else min(-((first - start) // step), count)
+    times = range(first + low * step, min(first + count * step, end + 1), step)
     wanted = len(times)
-    body, column = bytearray(raw[model : model + size]) * wanted, model + 2 * size + low
+    body, column = raw[model : model + size] * wanted, model + 2 * size + low
     for place in compress(range(size), varies):
         body[place::size] = raw[column : column + wanted]
         column += count
-    collected = struct.unpack_from(f"<{wanted}q", raw, _HEAD.size + 8 * low)
-    return Run(times, (layout,) * wanted, collected, range(0, len(body) + 1, size), bytes(body))
+    return raw, layout, times, body

@@ -1,8 +1,10 @@
 """The short way to a range of cached rows gives what the general way does."""
 
+import asyncio
 import struct
 from unittest import mock
 
+from dcu.dcsap.inlet import Inlet
 from dcu.dcsap.ranges import RangeRequest
 from dcu.dlms.data import boolean, octets, u32
 from dcu.dlms.selection import ByRange
@@ -50,3 +52,18 @@ async def test_both_ways_give_the_same_replies(site, many_days):
     await hes.set(0, CACHE, boolean(False))
     await hes.read(device_id, PROFILE, between(now - DAY, now))
     assert len(buffer_requests(site, meter)) == asked + 1
+
+
+async def test_nothing_is_answered_ahead_of_what_came_before_it():
+    inlet, offered = Inlet(), []
+
+    def answer(received):
+        offered.append(received)
+        return received == b"range"
+
+    reading = asyncio.create_task(inlet.read_unanswered(100, answer))
+    await asyncio.sleep(0)
+    for received in (b"range", b"other", b"range"):
+        inlet.feed_data(received)
+
+    assert (await reading, offered) == (b"otherrange", [b"range", b"other"])

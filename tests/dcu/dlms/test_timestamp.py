@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcu.dlms.data import TypeMismatch
-from dcu.dlms.timestamp import DateTime, DeviationSign
+from dcu.dlms.timestamp import DateTime, DeviationSign, plain_unix
 from tests.support.strategies import exactly
 
 WARSAW = ZoneInfo("Europe/Warsaw")
@@ -57,3 +57,11 @@ def test_status_ff_is_unknown_and_not_every_fault():
 def test_no_moment_is_guessed(text):
     with pytest.raises(TypeMismatch):
         DateTime.decode(bytes.fromhex(text)).unix(WARSAW)
+
+
+@given(st.integers(0, 2**32), st.sampled_from(DeviationSign), st.integers(0, 11), st.sampled_from([0, 1, 60, 128, 255]))
+def test_the_short_cut_gives_the_same_moment_or_none(unix, sign, place, byte):
+    raw = bytearray(DateTime.at(unix, WARSAW, sign).encode())
+    assert plain_unix(raw, sign) == unix and plain_unix(raw[1:], sign) is None
+    raw[place] = byte
+    assert (found := plain_unix(raw, sign)) is None or found == DateTime.decode(raw).unix(WARSAW, sign)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from dcu.store import chunks
 from dcu.store.database import FILE_NAME, Damaged, Database, migrate
-from dcu.store.packing import Row, expand, pack
+from dcu.store.packing import Row, bare, expand, pack
 
 DAY = 86400
 
@@ -40,6 +40,14 @@ def test_any_stretch_of_a_chunk_comes_back(rows, start, end):
     assert expand(*chunk, start, end).rows() == [row for row in rows if start <= row.time <= end]
 
 
+@given(st.integers(-1000, 12_000), st.integers(-1000, 12_000))
+def test_a_regular_chunk_gives_its_bare_rows(start, end):
+    rows = quarters(1, 12)
+    wanted = [row.encoded for row in rows if start <= row.time <= end]
+    assert bare(900, 12, pack(rows), start, end, 1) == (len(wanted), b"".join(wanted))
+    assert bare(900, 12, pack(rows), start, end, 2) is bare(900, 11, pack(rows[:5] + rows[6:]), start, end, 1) is None
+
+
 @pytest.mark.parametrize(
     ("count", "spoil"),
     [(96, lambda raw: raw[:-1]), (96, lambda raw: raw[1:]), (96, bytes.hex), (95, bytes), (97, bytes), (None, bytes)],
@@ -47,6 +55,7 @@ def test_any_stretch_of_a_chunk_comes_back(rows, start, end):
 def test_damage_to_a_regular_chunk_shows(count, spoil):
     with pytest.raises(Damaged):
         expand(900, count, spoil(pack(quarters(1, 96))))
+    assert bare(900, count, spoil(pack(quarters(1, 96))), 0, DAY, 1) is None
 
 
 async def test_a_chunk_of_version_1_is_read_and_grows_in_its_place_until_the_day_ends(tmp_path):
