@@ -1,6 +1,5 @@
 """Reading TOML so that a mistake names the file, the key and the fix."""
 
-import difflib
 import re
 import tomllib
 from collections.abc import Callable, Collection
@@ -75,6 +74,8 @@ def _explain(problem: str, text: str) -> str:
 
 
 def suggest(word: str, known: Collection[str]) -> str:
+    import difflib
+
     close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.7)
     return f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
 

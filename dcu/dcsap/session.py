@@ -69,9 +69,7 @@ class Services(NamedTuple):
 
 
 class Session:
-    def __init__(
-        self, reader: Inlet, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room
-    ) -> None:
+    def __init__(self, reader: Inlet, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room) -> None:
         self._reader = reader
         self._writer = writer
         self._devices, self._statistics, self._events, self._event_list = services

@@ -29,10 +29,9 @@ class Alarms:
         self._events = events
         self._registry = registry
         self._packer = packer
-        listed, mark = table.index(database), values.get(database, _MARK)
-        if mark is None:
-            values.put(database, _MARK, mark := listed[-1][0] if listed else 0)
-        self._waiting = deque(seq for seq, reason, _ in listed if seq > mark and reason in reasons)
+        if (mark := values.get(database, _MARK)) is None:
+            values.put(database, _MARK, mark := table.last_seq(database))
+        self._waiting = deque(table.seqs_after(database, mark, reasons))
         self._flying: deque[int] = deque()
         self._unstored: deque[EventRecord] = deque(maxlen=_MOST_UNSTORED)
         self._lost = 0

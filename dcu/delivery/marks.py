@@ -17,7 +17,7 @@ from dcu.profiles.intervals import Intervals
 from dcu.store import chunks
 from dcu.store.chunks import Row
 from dcu.store.database import StoreError
-from dcu.store.profiles import ProfileRecord
+from dcu.store.profiles import ProfileRecord, shared_text
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,6 @@ class Marks:
 
     def __init__(self, cache: Cache) -> None:
         self._cache = cache
-        self._changed: set[ProfileRecord] = set()
         self._received: set[ProfileRecord] = set()
         self.flights: dict[ProfileRecord, list[Flight]] = {}
         cache.on_rows.append(self._note_rows)
@@ -93,16 +92,16 @@ class Marks:
         """In memory. They go to disk with the profile's next change, or with `save`."""
         plain = {name: (mark.first, mark.last, mark.owed, mark.run, mark.oldest) for name, mark in marks.items()}
         if (text := json.dumps(plain, separators=(",", ":")) if marks else "") != profile.marks:
-            profile.marks = text
-            self._changed.add(profile)
+            profile.marks, profile.has_unsaved_marks = shared_text(text), True
 
     def to_save(self, *, receipts_only: bool) -> list[ProfileRecord]:
         """In the order of their pages. Any other change than a receipt is worked out again after a power cut."""
-        return sorted(self._received if receipts_only else self._changed, key=lambda profile: profile.id)
+        unsaved = self._received if receipts_only else (one for one in self._cache if one.has_unsaved_marks)
+        return sorted(unsaved, key=lambda profile: profile.id)
 
     def save(self, profiles: Iterable[ProfileRecord]) -> None:
         for profile in profiles:
-            self._changed.discard(profile)
+            profile.has_unsaved_marks = False
             self._received.discard(profile)
             if self.is_current(profile):
                 self._cache.save(profile)

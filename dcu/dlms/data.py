@@ -152,4 +152,6 @@ def u64(value: int) -> Data:
 
 def printable(raw: bytes) -> str:
     """Bytes from a meter as text that is safe in a log or on a terminal. Different bytes give different text."""
+    if raw.isascii() and (text := raw.decode()).isprintable() and "\\" not in text:
+        return text
     return "".join(chr(byte) if 0x20 <= byte < 0x7F and byte != 0x5C else f"\\x{byte:02x}" for byte in raw)

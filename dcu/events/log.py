@@ -5,6 +5,7 @@ import logging
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 from dcu.clock import Clock
@@ -60,8 +61,9 @@ class EventLog:
         self._clock = clock
         self._seqs: defaultdict[_Kind, deque[int]] = defaultdict(deque)
         self._seq = 0
+        kind_of = lru_cache(_PAGE)(_Kind.of)
         for self._seq, reason, status in table.index(database):
-            self._seqs[_Kind.of(reason, status)].append(self._seq)
+            self._seqs[kind_of(reason, status)].append(self._seq)
         self.mask = Mask(*map(frozenset, values.get(database, "event mask", [])))
         self._throttle = Throttle()
         self._left_out: Counter[Reason] = Counter()

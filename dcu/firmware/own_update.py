@@ -14,11 +14,9 @@ from dcu.config.settings import Settings
 from dcu.events.log import EventLog
 from dcu.firmware.download import download, shown
 from dcu.firmware.status import Busy, Standing, Status, UpdateFailed, record_end, record_start
-from dcu.host.root import update_verbs
 from dcu.host.system import Helper, Refused
-from dcu.host.update import bundle, signing, state
-from dcu.host.update.bundle import Manifest
-from dcu.host.update.journal import Folder, Journal, Step
+from dcu.host.update import state
+from dcu.host.update.journal import GREET, Folder, Journal, Step
 from dcu.store import values
 from dcu.store.database import Database
 from dcu.tasks import Tasks
@@ -193,23 +191,25 @@ class OwnUpdate:
 
         await download(url, self._bundle, self._rules.limit, self._rules.ca, on_progress)
 
-    def _check(self) -> Manifest:
-        """The root helper does the same again. This tells the head-end which status is due."""
+    def _check(self) -> str:
+        """Gives its version. The root helper checks it again; this tells the head-end which status is due."""
+        from dcu.host.update import bundle, signing  # memory that is not needed until now
+
         package = self._bundle.with_suffix(f".{self._record.update_id}.deb")  # an aborted check runs on in its thread
         try:
             keys = signing.key_files(self._rules.keys)
-            return bundle.accept(self._bundle, package, self._rules, keys, self._version)
+            return bundle.accept(self._bundle, package, self._rules, keys, self._version).version
         except bundle.Rejected as error:
             status = Status.BAD_CHECKSUM if isinstance(error, bundle.Unproven) else Status.INVALID_IMAGE
             raise UpdateFailed(status, str(error)) from None
         finally:
             package.unlink(missing_ok=True)
 
-    async def _hand_over(self, manifest: Manifest) -> None:
+    async def _hand_over(self, version: str) -> None:
         if not self._plant:
             raise UpdateFailed(Status.FAILED, 'the bundle is good, but nothing is installed while host.mode is "off"')
         self._can_abort, self._record.ticket = False, secrets.token_hex(8)
-        self._note(Status.ACTIVATING, f"installing version {manifest.version}")
+        self._note(Status.ACTIVATING, f"installing version {version}")
         if not await self._database.flush():
             raise UpdateFailed(Status.FAILED, "the database cannot be written")
         try:
@@ -227,7 +227,7 @@ class OwnUpdate:
                 break
             if journal.step is Step.TRIAL:
                 with contextlib.suppress(Refused):
-                    await self._plant.helper.call(update_verbs.GREET, journal.ticket)
+                    await self._plant.helper.call(GREET, journal.ticket)
             await asyncio.sleep(_POLL_INTERVAL)
         if Status(self._record.status).is_running:
             self._end(Status.FAILED, "the installer does not run; see journalctl -u dcu-gateway-update")

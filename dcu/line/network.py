@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from dcu.config.links import ModemSettings
 from dcu.events.log import EventLog
@@ -18,10 +18,12 @@ from dcu.meters.registry import Registry
 from dcu.security.vault import Vault
 from dcu.store.database import Database
 from dcu.tasks import Tasks
-from plc.g3.driver import G3Modem
 from plc.modem import Modem, Node, NotSent, Position
 from plc.prime.driver import PrimeModem
 from plc.prime.options import PrimeOptions
+
+if TYPE_CHECKING:
+    from plc.g3.driver import G3Modem
 
 _BETWEEN_MEASUREMENTS = 10.0
 
@@ -51,6 +53,7 @@ class Network:
         self.admission = Admission(settings.kind, database, vault, events)
         self.prime: PrimeSettings | None = None
         self.modem: Modem
+        self._g3: G3Modem | None = None
         if isinstance(settings.options, PrimeOptions):
             self.prime = PrimeSettings(settings.options, database, events)
             options = self.prime.options
@@ -58,8 +61,12 @@ class Network:
                 settings.port, settings.baud, settings.mac, options=options, admission=self.admission
             )
         else:
+            from plc.g3 import driver
+
             memory = G3Memory(database, vault)
-            self.modem = G3Modem(settings.port, settings.baud, settings.options, self.admission, memory)
+            self.modem = self._g3 = driver.G3Modem(
+                settings.port, settings.baud, settings.options, self.admission, memory
+            )
         self.links = PowerLineLinks(self.modem, self.medium, watcher, events)
         self._bar_the_unadmitted()
 
@@ -71,14 +78,14 @@ class Network:
 
     @property
     def is_rotating(self) -> bool:
-        return isinstance(self.modem, G3Modem) and self.modem.is_rotating
+        return self._g3 is not None and self._g3.is_rotating
 
     @property
     def own_mac(self) -> bytes:
         """The modem's. Empty until it has told it."""
         modem = self.modem
-        if isinstance(modem, G3Modem):
-            return modem.eui
+        if self._g3:
+            return self._g3.eui
         return (modem.board.mac or b"") if isinstance(modem, PrimeModem) and modem.board else b""
 
     def topology(self) -> Iterator[Place]:
@@ -95,10 +102,10 @@ class Network:
 
     def rotate_group_key(self, who: str) -> bool:
         """Whether it has begun. An event tells how it ended."""
-        if not (isinstance(self.modem, G3Modem) and self.links.is_up) or self.is_rotating:
+        if not (self._g3 and self.links.is_up) or self.is_rotating:
             return False
         self._events.audit(who, "a new G3 group key is ordered")
-        self._tasks.spawn(self._rotate(self.modem))
+        self._tasks.spawn(self._rotate(self._g3))
         return True
 
     def consider(self, meter: Meter) -> None:
@@ -118,7 +125,7 @@ class Network:
                     self._registry.save(meter)
             del self._unmeasured[meter]
 
-    async def _rotate(self, modem: G3Modem) -> None:
+    async def _rotate(self, modem: "G3Modem") -> None:
         try:
             left_behind = await modem.rotate_group_key()
         except NotSent as error:

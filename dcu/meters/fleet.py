@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 
 from dcu.clock import Clock
 from dcu.events.log import EventLog
@@ -39,12 +39,17 @@ _SAVE_INTERVAL = 6 * 3600.0
 @dataclass(slots=True)
 class _Contact:
     association: Association
+    listener_of: Callable[[Meter], Listener]
     task: asyncio.Task[None] | None = None
     meter: Meter | None = None
 
     @property
     def link(self) -> Link:
         return self.association.channel.link
+
+    def receive(self, address: int, raw: bytes) -> None:
+        if self.meter:
+            self.listener_of(self.meter).receive(self.association, address, raw)
 
     def start(self, task: asyncio.Task[None] | None) -> None:
         """Ends the work in progress, if there is any."""
@@ -62,7 +67,8 @@ class _Contact:
 class Fleet:
     def __init__(self, registry: Registry, events: EventLog, clock: Clock) -> None:
         self._events = events
-        self._listeners: dict[Meter, Listener] = {}
+        self._listener_of = cache(lambda meter: Listener(meter, events, clock, self._tasks))
+        """Most meters never send anything unasked."""
         self._registry = registry
         self._clock = clock
         self._tasks = Tasks()
@@ -90,7 +96,7 @@ class Fleet:
 
     def link_up(self, link: Link) -> None:
         contact = self._contacts[link] = _Contact(
-            Association(Channel(link, History()), self._registry.client_addresses)
+            Association(Channel(link, History()), self._registry.client_addresses), self._listener_of
         )
         known = self._registry.last_at(link.location)
         # A modem that announces the same serial number from the same address costs no air time to recognise.
@@ -260,9 +266,7 @@ class Fleet:
         contact.meter = meter
         self._registry.place(meter, contact.link)
         meter.attach(contact.association)
-        if meter not in self._listeners:
-            self._listeners[meter] = Listener(meter, self._events, self._clock, self._tasks)
-        contact.association.channel.hand_unasked_to(partial(self._listeners[meter].receive, contact.association))
+        contact.association.channel.hand_unasked_to(contact.receive)
         self._reported.pop(contact.link.location, None)
         if contact.link.wired:
             self.settled(contact.link.medium, contact.link.location)  # another meter may have been at this address

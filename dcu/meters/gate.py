@@ -50,6 +50,8 @@ class _Waiter:
 class Gate:
     """Admits up to `places` holders at once, best ticket first, and nobody while it is shut."""
 
+    __slots__ = ("__weakref__", "_abandoned", "_commands", "_free", "_holds", "_is_open", "_waiters")
+
     def __init__(self, places: int, *, is_open: bool = True) -> None:
         self._free = places
         self._is_open = is_open

@@ -58,6 +58,12 @@ UNREACHED = NotNow, HandshakeFailed, Inaccessible, Deleted
 
 
 class Meter:
+    __slots__ = (
+        "_association", "_awaited", "_barred", "_failed_at", "_failures", "_gate", "_list_limit", "_ordinary",
+        "_ordinary_at", "_ordinary_commands", "_overlooked_a_rejection", "_resume", "access", "completed", "history",
+        "record",
+    )  # fmt: skip
+
     def __init__(self, record: MeterRecord, access: Access) -> None:
         self.record = record
         self.access = access
@@ -73,7 +79,7 @@ class Meter:
         self._awaited = 0
         self._ordinary = 0
         self._ordinary_at = -math.inf
-        self._ordinary_commands: set[Job] = set()
+        self._ordinary_commands: list[Job] = []
         self._resume: asyncio.TimerHandle | None = None
 
     def __str__(self) -> str:
@@ -164,7 +170,7 @@ class Meter:
         if priority is Priority.URGENT:
             self._hurry_commands(origin)
         elif origin is not None and request.service is not Service.GET:
-            self._ordinary_commands.add(job)
+            self._ordinary_commands.append(job)
         awaited, ordinary = not priority.is_background, priority < Priority.FIRMWARE
         self._awaited += awaited
         self._ordinary += ordinary
@@ -186,7 +192,8 @@ class Meter:
             self._awaited -= awaited
             self._ordinary -= ordinary
             self._ordinary_at = asyncio.get_running_loop().time() if ordinary else self._ordinary_at
-            self._ordinary_commands.discard(job)
+            if job in self._ordinary_commands:
+                self._ordinary_commands.remove(job)
             self._update_gate()
         self.completed += 1
         return request.answered(*job.results)
@@ -214,7 +221,7 @@ class Meter:
         if earlier := {job for job in self._ordinary_commands if job.origin is origin}:
             for job in earlier:
                 job.ticket.priority = Priority.URGENT
-            self._ordinary_commands -= earlier
+            self._ordinary_commands = [job for job in self._ordinary_commands if job not in earlier]
             self._gate.reorder()
 
     def ready_in(self) -> float:

@@ -52,7 +52,9 @@ class _Association:
             9: self._secret(Secret.MASTER),
             10: self._switch("dedicated_key"),
             11: self._switch("general_ciphering"),
-            12: Attribute(lambda: structure(*(u32(meter.access.flaws[role, flaw] & U32_MAX) for flaw in Flaw))),
+            12: Attribute(
+                lambda: structure(*(u32(meter.access.flaws.get((role, flaw), 0) & U32_MAX) for flaw in Flaw))
+            ),
             13: Attribute(lambda: enum(numbers.ROTATIONS[entry.record.rotation if entry else ""])),
         }
         yield CosemObject(OwnClass.ASSOCIATION, numbers.ASSOCIATION._replace(e=number), attributes, {1: self._rotate})

@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 from dcu.config.collection import Kind
 from dcu.config.values import DAY
@@ -27,6 +28,7 @@ _SAMPLE_LINGER = 30.0  # these cannot be read again
 _IDS_IN_A_BLOCK = 128
 _CLOCK_STEP = 10
 _WRONG_DATE = 2 * DAY
+_shared = lru_cache(1)(float)  # a meter's profiles are seen together
 
 
 def kind_of(obis: Obis, family: Family) -> Kind:
@@ -39,18 +41,21 @@ class Catalogue:
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self.layouts = {record.id: Layout.from_record(record) for record in table.load_layouts(reader)}
-        self._by_device: dict[int, dict[Obis, ProfileRecord]] = {}
+        self._by_device: dict[int, tuple[ProfileRecord, ...]] = {}
         for profile in table.load(reader):
-            self._by_device.setdefault(profile.device_id, {})[profile.obis] = profile
+            self._enter(profile)
 
     def __iter__(self) -> Iterator[ProfileRecord]:
-        return (profile for profiles in self._by_device.values() for profile in profiles.values())
+        return (profile for profiles in self._by_device.values() for profile in profiles)
 
     def of(self, device_id: int) -> list[ProfileRecord]:
-        return list(self._by_device.get(device_id, {}).values())
+        return list(self._by_device.get(device_id, ()))
 
     def find(self, device_id: int, obis: Obis) -> ProfileRecord | None:
-        return self._by_device.get(device_id, {}).get(obis)
+        for profile in self._by_device.get(device_id, ()):
+            if profile.obis == obis:
+                return profile
+        return None
 
     def first_of(self, meter: Meter, kind: Kind) -> ProfileRecord | None:
         """The first that its family names."""
@@ -59,6 +64,12 @@ class Catalogue:
 
     def layout(self, profile: ProfileRecord) -> Layout | None:
         return self.layouts.get(profile.layout)
+
+    def _enter(self, profile: ProfileRecord) -> None:
+        others = self.of(profile.device_id)
+        if others:
+            profile.device_id = others[0].device_id  # one object for them all
+        self._by_device[profile.device_id] = (*others, profile)
 
 
 class Cache(Catalogue):
@@ -75,13 +86,12 @@ class Cache(Catalogue):
         """Gets rows before they are added, and may change the profile. Some of them may be stored already."""
 
     def obtain(self, device_id: int, obis: Obis) -> ProfileRecord:
-        profiles = self._by_device.setdefault(device_id, {})
-        if obis not in profiles:
-            profiles[obis] = ProfileRecord(self._new_id(obis), device_id, obis)
-        return profiles[obis]
+        if not (profile := self.find(device_id, obis)):
+            self._enter(profile := ProfileRecord(self._new_id(obis), device_id, obis))
+        return profile
 
     def forget(self, device_id: int) -> None:
-        for profile in self._by_device.pop(device_id, {}).values():
+        for profile in self._by_device.pop(device_id, ()):
             table.delete(self._database, profile)
         self._changed(device_id, -FOREVER)
 
@@ -145,7 +155,7 @@ class Cache(Catalogue):
             if stepped_back:
                 profile.missing = intervals.add(profile.missing, meter_time - elapsed, meter_time)
         profile.through, profile.seen_at = meter_time, our_time
-        profile.seen_by_loop = asyncio.get_running_loop().time()
+        profile.seen_by_loop = _shared(round(asyncio.get_running_loop().time(), 1))
 
     def _new_id(self, obis: Obis) -> int:
         """Like profiles get neighbouring ids, so that a run changes few pages of the database."""

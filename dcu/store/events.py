@@ -1,7 +1,7 @@
 """The events table."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from dcu.store.database import Database
@@ -35,8 +35,17 @@ class Filter(NamedTuple):
     """Part of the comment. The case of ASCII letters does not matter."""
 
 
-def index(database: Database) -> list[tuple[int, str, int]]:
-    return database.query("SELECT seq, reason, status FROM events ORDER BY seq")
+def index(database: Database) -> Iterator[tuple[int, str, int]]:
+    return database.stream("SELECT seq, reason, status FROM events ORDER BY seq")
+
+
+def last_seq(database: Database) -> int:
+    return int(database.query("SELECT coalesce(max(seq), 0) FROM events")[0][0])
+
+
+def seqs_after(database: Database, seq: int, reasons: Collection[str]) -> list[int]:
+    sql = "SELECT seq FROM events WHERE seq > ? AND reason IN (SELECT value FROM json_each(?)) ORDER BY seq"
+    return [found for (found,) in database.query(sql, [seq, json.dumps(list(reasons))])]
 
 
 def count(database: Database) -> int:

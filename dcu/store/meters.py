@@ -1,5 +1,6 @@
 """The meters table."""
 
+import sys
 from dataclasses import dataclass, fields
 
 from dcu.store.database import Database, Reader
@@ -44,10 +45,15 @@ _UPSERT = (
 
 
 def load(reader: Reader) -> list[MeterRecord]:
-    records = [MeterRecord(*row) for row in reader.query(_SELECT)]
+    records = [MeterRecord(*row) for row in reader.stream(_SELECT)]
+    versions: dict[bytes, bytes] = {}
     for record in records:
         for flag in ("listed", "present", "surveyed", "unheard"):
             setattr(record, flag, bool(getattr(record, flag)))
+        record.medium, record.firmware = (
+            sys.intern(record.medium),
+            versions.setdefault(record.firmware, record.firmware),
+        )
     return records
 
 

@@ -60,6 +60,8 @@ class ProfileRecord:
     """How far each task has delivered it. Being here, they reach the disk together with the rows."""
     seen_by_loop: float | None = None
     """Like `seen_at`, by the monotonic clock. It is not stored."""
+    has_unsaved_marks: bool = False
+    """Nor is this."""
 
 
 class LayoutRecord(NamedTuple):
@@ -71,11 +73,13 @@ class LayoutRecord(NamedTuple):
     """An array with a scaler and unit, or null, for each column."""
 
 
-_DEFAULTS = dict(list(asdict(ProfileRecord(0, 0, Obis(0, 0, 0, 0, 0))).items())[3:-1])
+_DEFAULTS = dict(list(asdict(ProfileRecord(0, 0, Obis(0, 0, 0, 0, 0))).items())[3:-2])
 """Of the state. Only what differs is stored."""
 
 
 _obis = lru_cache(64)(Obis._make)
+shared_text = lru_cache(_RECENT)(str)
+_plainly = json.JSONDecoder().decode
 _decode = json.JSONDecoder(parse_int=lru_cache(_RECENT)(int)).decode
 
 
@@ -94,7 +98,15 @@ def _parsed(state: str) -> dict[str, Any]:
     found: dict[str, Any] = _decode(state)
     found["missing"] = _missing(*map(tuple, found.get("missing", ())))
     found["runs"] = _runs(*found.get("runs", {}).items())
+    found["marks"] = shared_text(found.get("marks", ""))
     return found
+
+
+def check(key: int, device_id: int, obis: bytes, state: str) -> None:
+    """Raises anything for a row that `load` could not take."""
+    _obis(obis)
+    if not _plainly(state).keys() <= _DEFAULTS.keys():
+        raise ValueError("a profile's state has an unknown field")
 
 
 def load(reader: Reader) -> list[ProfileRecord]:

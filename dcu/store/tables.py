@@ -34,6 +34,8 @@ class Table(NamedTuple):
     name: str
     columns: list[Column]
     has_rowid: bool
+    fitting: set[tuple[type, ...]]
+    """The types of rows that were found to fit."""
 
     def fits(self, row: Sequence[object]) -> bool:
         return len(row) == len(self.columns) and all(map(Column.takes, self.columns, row))
@@ -46,7 +48,11 @@ class Table(NamedTuple):
             checks[self.name](*row)
         except Exception:  # whatever the row would do to the daemon
             return False
-        return all(map(Column.takes, self.columns, row))
+        if (types := tuple(map(type, row))) not in self.fitting:
+            if not all(map(Column.takes, self.columns, row)):
+                return False
+            self.fitting.add(types)
+        return True
 
 
 @contextlib.contextmanager
@@ -67,7 +73,7 @@ def tables(version: int) -> dict[str, Table]:
     with _template(version) as reader:
         keyed = "SELECT 1 FROM pragma_index_info(?)"  # only a table without row ids is an index too
         names = sorted((name for name, _ in reader.query(_TABLES)), key=lambda name: name == BULK)
-        return {name: Table(name, _columns(reader, name), not reader.query(keyed, [name])) for name in names}
+        return {name: Table(name, _columns(reader, name), not reader.query(keyed, [name]), set()) for name in names}
 
 
 def first_roots() -> dict[str, int]:

@@ -89,6 +89,8 @@ def _note_start(settings: Settings, core: Core, version: str) -> None:
 @contextlib.asynccontextmanager
 async def running(settings: Settings, clock: Clock) -> AsyncIterator[Daemon]:
     """Raises ConfigError, StoreError and CommandError."""
+    if settings.web:
+        web.load_aiohttp()
     clock = host.clock_for(settings, clock)
     async with contextlib.AsyncExitStack() as stack:
         core = await stack.enter_async_context(opened(settings, clock))

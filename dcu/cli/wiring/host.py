@@ -16,7 +16,6 @@ from dcu.host.parts import Host
 from dcu.host.ports import Port
 from dcu.host.reach import Doors
 from dcu.host.restart import Restarter
-from dcu.host.root.helper import Verbs
 from dcu.host.root.helper_socket import HelperClient
 from dcu.host.sandbox import FOLDER, Sandbox
 from dcu.host.sandbox_time import Chronyd, SandboxClock
@@ -39,6 +38,8 @@ def connect(assembly: Assembly) -> Timekeeper:
     if settings.mode is Mode.HELPER:
         assembly.helper = HelperClient(settings.socket)
     elif isinstance(clock, SandboxClock):
+        from dcu.host.root.helper import Verbs
+
         root = assembly.settings.state_dir / FOLDER
         try:
             assembly.sandbox, chronyd = Sandbox(root, assembly.restart.set, settings.interfaces), Chronyd(root, clock)

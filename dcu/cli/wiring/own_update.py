@@ -11,9 +11,7 @@ from dcu.control import Declined
 from dcu.firmware.download import LONGEST_URL
 from dcu.firmware.own_update import OwnUpdate, Plant
 from dcu.firmware.status import Busy, UpdateFailed
-from dcu.host.root import update_verbs
-from dcu.host.update.journal import Folder
-from dcu.host.update.stand_in import Rehearsal
+from dcu.host.update.journal import INSTALL, Folder
 from dcu.objects import numbers
 from dcu.objects.firmware import firmware_object
 from dcu.objects.numbers import StatusFlag
@@ -23,6 +21,8 @@ def wire(assembly: Assembly) -> OwnUpdate:
     settings, helper, core = assembly.settings, assembly.helper, assembly.core
     plant = None
     if helper and (sandbox := assembly.sandbox):
+        from dcu.host.update.stand_in import Rehearsal
+
         rehearsal = Rehearsal(sandbox.root, settings.state_dir, settings.update, assembly.restart.set)
         assembly.version = rehearsal.version
         plant = Plant(Folder(sandbox.root), helper, rehearsal.hand_over)
@@ -31,7 +31,7 @@ def wire(assembly: Assembly) -> OwnUpdate:
         assembly.stack.push_async_exit(earlier)
         assembly.keep_running(rehearsal.run())
     elif helper:
-        plant = Plant(Folder(Path("/")), helper, partial(helper.call, update_verbs.INSTALL))
+        plant = Plant(Folder(Path("/")), helper, partial(helper.call, INSTALL))
     update = OwnUpdate(settings, assembly.version, plant, core.database, core.events, assembly.clock)
     assembly.stack.push_async_callback(update.close)
     assembly.troubles.append((StatusFlag.UPDATE_RUNNING, lambda: update.is_running))

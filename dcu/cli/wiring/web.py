@@ -1,6 +1,8 @@
 """The web UI. Its libraries are loaded only if it is configured."""
 
 import asyncio
+import importlib
+import os
 from collections.abc import Collection
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,23 @@ from webui.sessions import Sessions
 if TYPE_CHECKING:
     from dcu.dlms_server.server import DlmsServer
     from webui.server import WebServer
+
+_WHILE_LOADING = {"SSL_CERT_FILE": os.devnull, "FROZENLIST_NO_EXTENSIONS": "1"}
+
+
+def load_aiohttp() -> None:
+    """Without 3 MB that it would hold for good: the system's CAs, which a download loads for itself, and libstdc++.
+
+    This changes the environment for a moment, so it comes before any task or thread that reads it.
+    """
+    former = {name: os.environ.pop(name) for name in _WHILE_LOADING if name in os.environ}
+    os.environ.update(_WHILE_LOADING)
+    try:
+        importlib.import_module("aiohttp")
+    finally:
+        for name in _WHILE_LOADING:
+            del os.environ[name]
+        os.environ.update(former)
 
 
 class AllDoors:

@@ -1,31 +1,14 @@
 """The links to wired meters."""
 
 from dcu.cli.wiring.assembly import Assembly
-from dcu.config.links import WiredSettings
 from dcu.meters.links import wired
-from dcu.meters.links.bus import Bus
-from dcu.meters.links.bus_link import BusLink, keep_bus
-from dcu.meters.links.hdlc_link import HdlcLink
-from dcu.meters.links.iec_diary import Diarist
-from dcu.meters.links.iec_link import IecLink
-from dcu.objects.numbers import StatusFlag
 
 
 def wire(assembly: Assembly) -> None:
-    entries, fleet, core = assembly.settings.wired, assembly.fleet, assembly.core
-    on_buses = [entry for entry in entries if entry.protocol != "tcp"]
-    buses = {entry.port: [other for other in on_buses if other.port == entry.port] for entry in on_buses}
+    entries = assembly.settings.wired
+    if on_buses := [entry for entry in entries if entry.protocol != "tcp"]:
+        from dcu.cli.wiring import buses
 
-    def time_is_valid() -> bool:
-        return not any(holds() for flag, holds in assembly.troubles if flag is StatusFlag.TIME_NOT_VALID)
-
-    def new_link(entry: WiredSettings, bus: Bus) -> BusLink:
-        if entry.hdlc:
-            return HdlcLink(entry, bus, core.tracer)
-        diarist = Diarist(core.database, assembly.clock, core.families.of(b"", entry).time.zone, time_is_valid)
-        return IecLink(entry, bus, core.tracer, diarist, len(buses[entry.port]))
-
-    for meters in buses.values():
-        assembly.keep_running(keep_bus(meters, fleet, new_link))
+        buses.wire(assembly, on_buses)
     for entry in (entry for entry in entries if entry.protocol == "tcp"):
-        assembly.keep_running(wired.keep_connected(entry, fleet, core.tracer))
+        assembly.keep_running(wired.keep_connected(entry, assembly.fleet, assembly.core.tracer))

@@ -70,6 +70,7 @@ class Campaigns:
         )
         self._last_id: int = values.get(database, _LAST_ID, 0)
         self._records = {meter: self._load(meter) for meter in registry.listed()}
+        """None for a meter that has never had an update."""
         self.library = Library(folder, settings, lambda: {record.image for record in self._running()})
         self._floor = Floor(lambda: self.threshold.value if broadcaster else 0)
         self._updates: dict[Meter, tuple[Update, asyncio.Task[None]]] = {}
@@ -80,7 +81,7 @@ class Campaigns:
         self._tasks = Tasks()
         self._apply_settings()
         for meter, record in self._records.items():
-            if record.status.is_running:
+            if record and record.status.is_running:
                 self._launch(meter)
 
     async def run(self) -> None:
@@ -101,9 +102,11 @@ class Campaigns:
     def record(self, meter: Meter) -> UpdateRecord:
         if meter not in self._records:
             record = self._records[meter] = self._load(meter)
-            if record.status.is_running:  # the meter was deleted before the daemon's start, and has come back
+            if (
+                record and record.status.is_running
+            ):  # the meter was deleted before the daemon's start, and has come back
                 self._close(meter, Status.ABORTED, "the meter was deleted")
-        return self._records[meter]
+        return self._records[meter] or UpdateRecord()
 
     def standing(self, meter: Meter) -> Standing:
         record = self.record(meter)
@@ -178,7 +181,7 @@ class Campaigns:
         self.library.keep_only(ordered | {rule.url for rule in self.rules.value})
 
     def _running(self) -> list[UpdateRecord]:
-        return [record for record in self._records.values() if record.status.is_running]
+        return [record for record in self._records.values() if record and record.status.is_running]
 
     def _applied(self, stored: bool) -> bool:
         self._apply_settings()
@@ -220,8 +223,8 @@ class Campaigns:
         record_start(self._events, meter.record.device_id, record.update_id, f"{who}: {meter}: {source_of(record)}")
         self._launch(meter)
 
-    def _load(self, meter: Meter) -> UpdateRecord:
-        return records.load(self._database, meter.record.device_id) or UpdateRecord()
+    def _load(self, meter: Meter) -> UpdateRecord | None:
+        return records.load(self._database, meter.record.device_id)
 
     def _save(self, meter: Meter) -> None:
         records.save(self._database, meter.record.device_id, self.record(meter))

@@ -15,9 +15,7 @@ from dcu.config.toml import ConfigError
 from dcu.host.system import Refused, System, Verb
 from dcu.host.update import deb, intake, signing
 from dcu.host.update.debian import UPDATE_UNIT
-from dcu.host.update.journal import Folder, Step
-
-INSTALL, GREET = "update-install", "update-greet"
+from dcu.host.update.journal import GREET, INSTALL, Folder, Step
 
 _CONFIGURATION = "etc/dcu-gateway/dcu.toml"
 

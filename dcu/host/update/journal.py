@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 from dcu.files import write_whole
 
+INSTALL, GREET = "update-install", "update-greet"
+"""The root helper's verbs that begin a journal, and end its trial."""
+
 
 class Step(StrEnum):
     """Each is on disk before its work begins."""

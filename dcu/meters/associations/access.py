@@ -3,7 +3,7 @@
 import asyncio
 import hashlib
 import math
-from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -30,6 +30,7 @@ _BY_CAUSE = {
     Cause.DECIPHERING: {Trouble.REJECTED, Trouble.DECIPHERING},
     Cause.COUNTER: {Trouble.REJECTED, Trouble.COUNTER},
 }
+_NO_FLAWS: Mapping[tuple[Role, Flaw], int] = {}
 _BY_FLAW = {
     Flaw.REPLAY: (Trouble.COUNTER, Incident.REPLAY),
     Flaw.BAD_TAG: (Trouble.DECIPHERING, Incident.BAD_TAG),
@@ -40,10 +41,12 @@ _BY_FLAW = {
 class _Known(NamedTuple):
     revision: int
     client: Client
-    lacking: list[Secret]
+    lacking: tuple[Secret, ...]
 
 
 class Access:
+    __slots__ = ("_events", "_held_until", "_keyring", "_known", "_record", "family", "flaws", "wired")
+
     def __init__(
         self, record: MeterRecord, family: Family, wired: WiredSettings | None, keyring: Keyring, events: EventLog
     ) -> None:
@@ -54,7 +57,7 @@ class Access:
         self._events = events
         self._known: dict[Role, _Known] = {}
         self._held_until: dict[Role, float] = {}
-        self.flaws: Counter[tuple[Role, Flaw]] = Counter()
+        self.flaws: Mapping[tuple[Role, Flaw], int] = _NO_FLAWS
         """Messages that were refused since the start."""
 
     def place(self, family: Family, wired: WiredSettings | None) -> None:
@@ -86,9 +89,9 @@ class Access:
         """None if the family has no client in that role."""
         return self._look_up(role).client if role in self.family.clients else None
 
-    def clients(self) -> dict[Role, Client]:
-        """Those that open associations."""
-        return {role: self._look_up(role).client for role in self.family.clients if role is not Role.BROADCAST}
+    def addresses(self) -> set[int]:
+        """Of the clients that open associations."""
+        return {self._address(role) for role in self.family.clients if role is not Role.BROADCAST}
 
     def role_at(self, address: int) -> Role | None:
         return next((role for role in self.family.clients if self._address(role) == address), None)
@@ -156,7 +159,7 @@ class Access:
 
     def note_flaw(self, role: Role, flaw: Flaw) -> None:
         trouble, incident = _BY_FLAW[flaw]
-        self.flaws[role, flaw] += 1
+        self.flaws = {**self.flaws, (role, flaw): self.flaws.get((role, flaw), 0) + 1}
         self._flag(role, {trouble})
         self.report(role, incident, f"a message is refused: {flaw}")
 
@@ -205,7 +208,7 @@ class Access:
             family.releases,
             self._new_guard(role, suite) if suite.needs else None,
         )
-        lacking = [kind for kind in [Secret.PASSWORD] * is_lls + suite.needs if not self.secret(role, kind)]
+        lacking = tuple(kind for kind in [Secret.PASSWORD] * is_lls + suite.needs if not self.secret(role, kind))
         self._known[role] = _Known(revision, client, lacking)
         return self._known[role]
 

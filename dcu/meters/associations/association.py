@@ -56,6 +56,11 @@ class _Session:
 class Association:
     """Meters hold one association at a time, so a change of client releases the one before."""
 
+    __slots__ = (
+        "_addresses", "_has_sat_out", "_last_answer", "_session", "_verified", "access", "channel", "name",
+        "was_used",
+    )  # fmt: skip
+
     def __init__(self, channel: Channel, addresses: set[int]) -> None:
         self.channel = channel
         self._addresses = addresses
@@ -187,7 +192,7 @@ class Association:
         ask = partial(self._negotiate, client.address, priority, session.greeting.request, cipher, tries)
         answer = await ask(AssociationResponse)
         # A meter that refuses may still hold an association: one whose AARE or release was lost, or a former daemon's.
-        addresses = {each.address for each in self.access.clients().values()} if self.access else self._addresses
+        addresses = self.access.addresses() if self.access else self._addresses
         for holder in (client.address, *sorted(addresses - {client.address})):
             is_busy = isinstance(answer, Refusal) and not cause_of(answer)
             if is_busy and client.releases and await self._release(holder, priority, session):

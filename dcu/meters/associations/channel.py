@@ -51,6 +51,11 @@ class Errand:
 class Channel:
     """Carries one errand at a time."""
 
+    __slots__ = (
+        "_closed", "_early", "_inbox", "_listening_to", "_on_unasked", "_push_in_blocks", "_queueing",
+        "_takes_blocks", "_wake", "_wanted_at", "history", "last_answer", "link",
+    )  # fmt: skip
+
     def __init__(self, link: Link, history: History) -> None:
         self.link = link
         self.history = history
@@ -60,7 +65,7 @@ class Channel:
         self._closed = False
         self._wanted_at: Priority | None = None
         self._queueing: tuple[Priority, asyncio.Timeout] | None = None
-        self._early: list[tuple[int, bytes]] = []
+        self._early: tuple[tuple[int, bytes], ...] = ()
         self._on_unasked: Callable[[int, bytes], None] | None = None
         self._takes_blocks = self._push_in_blocks = False
         self.last_answer = -math.inf
@@ -68,9 +73,9 @@ class Channel:
 
     def hand_unasked_to(self, receiver: Callable[[int, bytes], None]) -> None:
         """It also gets the last that came before it was known which meter this is."""
-        self._on_unasked = receiver
-        while self._early:
-            receiver(*self._early.pop(0))
+        self._on_unasked, early, self._early = receiver, self._early, ()
+        for client, raw in early:
+            receiver(client, raw)
 
     async def tell(self, client: int, outgoing: Callable[[], Awaitable[bytes]]) -> None:
         """Sends what needs no answer, whatever errand is under way. Raises NotSent."""
@@ -197,7 +202,7 @@ class Channel:
             if self._on_unasked:
                 self._on_unasked(client, raw)
             elif raw[:1] in PUSH_TAGS or raw[0] in (*ciphering.GENERAL_TAGS, GeneralBlock.TAG):
-                self._early = [*self._early, (client, raw)][-_EARLY:]
+                self._early = (*self._early, (client, raw))[-_EARLY:]
 
     async def _try(
         self, errand: Errand, outgoing: Outgoing, read: Callable[[bytes], T | None], takes_effect: bool, stretch: int

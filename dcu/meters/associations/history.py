@@ -8,6 +8,7 @@ from dcu.dlms.services import INVOKE_ID
 LATE_REPLY_LIMIT = 180.0
 """Seconds after which a reply that has not come is taken never to come."""
 
+_IDS = bytes(range(INVOKE_ID + 1))
 _FEWEST_IN_ROTATION = 4
 _IDS_FOR_ONE_REQUEST = 3  # the name, the name again in a new association, and a command
 
@@ -19,9 +20,12 @@ class History:
     others last, and never used again while its reply may still come.
     """
 
+    __slots__ = ("_clean", "_last_unanswered", "_quiet_until", "_unanswered", "errors", "last_heard", "round_trip")
+
     def __init__(self) -> None:
         # A random start, because the process before this one may have left replies on their way too.
-        self._clean = bytearray(random.sample(range(INVOKE_ID + 1), INVOKE_ID + 1))
+        start = random.randrange(len(_IDS))
+        self._clean = bytearray(_IDS[start:] + _IDS[:start])
         self._unanswered: dict[int, float] = {}
         self._last_unanswered = self._quiet_until = -math.inf
         self.last_heard: float | None = None

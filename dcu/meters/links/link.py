@@ -21,6 +21,8 @@ POWER_LINE = (Medium.PRIME, Medium.G3)
 
 
 class Link(ABC):
+    __slots__ = ("on_apdu",)
+
     medium: Medium
     location: str
     """Unique among the links that are up: a MAC address or a URL."""

@@ -27,6 +27,8 @@ def mac_of(record: MeterRecord) -> bytes:
 class _NodeLink(Link):
     """A datagram's ports are the DLMS addresses: IEC 61334-4-32's access points on PRIME, the wrapper's on G3."""
 
+    __slots__ = ("_modem", "_node", "line", "location", "max_pdu", "medium", "plc_address", "serial")
+
     def __init__(self, modem: Modem, medium: Medium, node: Node, line: Gate) -> None:
         super().__init__()
         self.medium = medium

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 from enum import IntEnum
 from fnmatch import fnmatchcase
-from statistics import multimode
 from typing import TypeVar
 
 from dcu.config.collection import PRIORITIES, CollectionSettings, Kind, Repeat, Task
@@ -63,8 +62,10 @@ class Agenda:
         self._by_the_clock: dict[str, int | None] = {}
         for task in (task for task in self._tasks if task.every is not Repeat.ONCE):
             # What most profiles say: a meter that has gone keeps a run from when our clock was wrong.
-            runs = multimode(profile.runs[task.name] for profile in cache if task.name in profile.runs)
-            self._due[task.name] = self._by_the_clock[task.name] = max(runs, default=None)
+            runs = Counter(profile.runs[task.name] for profile in cache if task.name in profile.runs)
+            self._due[task.name] = self._by_the_clock[task.name] = max(
+                runs, key=lambda due: (runs[due], due), default=None
+            )
         self._furthest = {name: due or 0 for name, due in self._due.items()}
         self._asked_for: dict[int, set[Obis]] = {}
         self._forgotten: dict[int, dict[str, int | None]] = {}

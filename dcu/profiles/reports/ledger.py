@@ -5,14 +5,15 @@ flash is scarcer than the minutes that this takes after a start.
 """
 
 import asyncio
-import contextlib
 import logging
 import struct
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date, timedelta, tzinfo
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from dcu.clock import Clock
@@ -26,6 +27,7 @@ from dcu.store import chunks
 from dcu.store.chunks import FOREVER
 from dcu.store.database import StoreError
 from dcu.store.profiles import ProfileRecord
+from dcu.tasks import wait_at_most
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,8 @@ _MOST_MILLIWATT_HOURS = 2**62
 _FEW = 24
 _DAYS_AT_ONCE, _PAUSE = 8, 0.001  # a reply takes several turns of the loop, which a mere yield would slow one by one
 _FOR_THE_COMMIT, _BETWEEN_LOOKS = 2.0, 900.0
+_SMALL_WINDOW = 9
+_expanded = lru_cache(1)(zlib.decompress)
 
 
 class State(IntEnum):
@@ -100,15 +104,21 @@ class Totals:
 
 @dataclass(slots=True)
 class _Account:
-    packed: bytearray = field(default_factory=lambda: bytearray(DAYS * _PACKED.size))
-    """A ring of entries. As objects they would take ten times the memory."""
+    compressed: bytes = zlib.compress(bytes(DAYS * _PACKED.size))
+    """A ring of entries. As objects they would take thirty times the memory."""
     edges: tuple[int, ...] = ()
     """Of the stretches that were still to be read, when it was last counted."""
 
     def at(self, ordinal: int) -> Entry:
         """The entry in that day's place, which may be another day's."""
-        found, state, *rest = _PACKED.unpack_from(self.packed, ordinal % DAYS * _PACKED.size)
+        found, state, *rest = _PACKED.unpack_from(_expanded(self.compressed), ordinal % DAYS * _PACKED.size)
         return Entry(found, _STATES[state], *rest)
+
+    def put(self, entries: Iterable[Entry]) -> None:
+        ring = bytearray(_expanded(self.compressed))
+        for entry in entries:
+            _PACKED.pack_into(ring, entry.ordinal % DAYS * _PACKED.size, *entry)
+        self.compressed = zlib.compress(ring, wbits=_SMALL_WINDOW)
 
 
 class Ledger:
@@ -176,9 +186,7 @@ class Ledger:
                     await self._count(self._hurried.pop())
                 await self._count(device_id)
                 await asyncio.sleep(0)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(0 if self._stale else min(until_midnight, _BETWEEN_LOOKS)):
-                    await self._news.wait()
+            await wait_at_most(0 if self._stale else min(until_midnight, _BETWEEN_LOOKS), self._news)
             await asyncio.sleep(_FOR_THE_COMMIT)
 
     def _day_before(self) -> date:
@@ -228,6 +236,7 @@ class Ledger:
         span = load and chunks.span(cache.reader, load.id)
         is_owed = bool(meter.family.profiles.by_kind[Kind.LOAD]) and not (load and load.read_at)
         both = (completeness.rows_by_day(cache, profile, zone, first, days[-1]) for profile in (load, daily))
+        entries = []
         for rows, daily_rows in zip(*both, strict=True):
             if load and span:
                 day = completeness.of_day(cache, load, rows, span.oldest, now)
@@ -236,15 +245,14 @@ class Ledger:
                 day, state = Day(rows.day, 0, 0, 0, 0), State.UNREAD if is_owed else State.NONE
             flow = energy.of_day(cache, rows, daily_rows)
             amounts = [min(round(amount * 1000), _MOST_MILLIWATT_HOURS) for amount in flow] if flow else [-1, -1]
-            self._put(account, Entry(rows.day.toordinal(), state, day.expected, day.present, day.unread, *amounts))
+            entries.append(Entry(rows.day.toordinal(), state, day.expected, day.present, day.unread, *amounts))
             if rows.day.toordinal() % _DAYS_AT_ONCE == 0:
                 await asyncio.sleep(_PAUSE)
+        for entry in entries:
+            self._take_out(account.at(entry.ordinal))
+            self._totals[entry.ordinal].add(entry, 1)
+        account.put(entries)
         account.edges = tuple(edges)
-
-    def _put(self, account: _Account, entry: Entry) -> None:
-        self._take_out(account.at(entry.ordinal))
-        _PACKED.pack_into(account.packed, entry.ordinal % DAYS * _PACKED.size, *entry)
-        self._totals[entry.ordinal].add(entry, 1)
 
     def _take_out(self, entry: Entry) -> None:
         if entry.ordinal:

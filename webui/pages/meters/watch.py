@@ -26,14 +26,21 @@ _RANKS = {trouble: rank for rank, trouble in enumerate(Trouble)}
 @dataclass(slots=True, eq=False)
 class Line:
     meter: Meter
-    name: str
-    words: str
-    """What a search looks in, in lower case."""
-    findings: list[Finding] = field(default_factory=list)
+    findings: tuple[Finding, ...] = ()
     rank: int = len(Trouble)
     """That of its gravest trouble."""
     days: Days = field(default_factory=Days)
     snr: float | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.meter)
+
+    @property
+    def words(self) -> str:
+        """What a search looks in, in lower case."""
+        record = self.meter.record
+        return f"{self.name} {record.location} {record.firmware.decode('latin-1')} {self.meter.family.name}".lower()
 
 
 class Watch:
@@ -77,13 +84,12 @@ class Watch:
 
     def examine(self, meter: Meter) -> Line:
         """Raises KeyError if it has been deleted."""
-        line, record, position = self.lines[meter], meter.record, meter.link and meter.link.position()
+        line, position = self.lines[meter], meter.link and meter.link.position()
         self._changed.pop(meter, None)
         self._turns.pop(meter, None)
         self._turns[meter] = None
         self._file(line, examine(self._parts, meter, line.days))
         line.snr = position.snr if position else None
-        line.words = f"{line.name} {record.location} {record.firmware.decode('latin-1')} {meter.family.name}".lower()
         return line
 
     async def run(self) -> None:
@@ -110,13 +116,12 @@ class Watch:
             self.in_trouble[finding.trouble].pop(line, None)
         for finding in findings:
             self.in_trouble[finding.trouble][line] = None
-        line.findings, line.rank = findings, _RANKS[findings[0].trouble] if findings else len(Trouble)
+        line.findings, line.rank = tuple(findings), _RANKS[findings[0].trouble] if findings else len(Trouble)
 
     def _note(self, meter: Meter) -> None:
         if meter.record.listed:
             if meter not in self.lines:
-                name = str(meter)
-                self.lines[meter] = Line(meter, name, name.lower())
+                self.lines[meter] = Line(meter)
             self._changed[meter] = None
             self._news.set()
         elif line := self.lines.pop(meter, None):
