@@ -1,6 +1,7 @@
 """The request that head-ends send most, known by its bytes: a Get of a profile's whole rows between two times."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from dcu.dcsap.framing import HEADER, Header
@@ -14,6 +15,7 @@ _APDU = re.compile(
     + rb"\x09\x0c(.{12})\x09\x0c(.{12})\x01\x00",  # from, to, and no choice of columns
     re.DOTALL,
 )
+_obis = lru_cache(16)(Obis._make)
 
 
 class RangeRequest(NamedTuple):
@@ -29,7 +31,7 @@ class RangeRequest(NamedTuple):
         if not (match := _APDU.fullmatch(message, HEADER.size)):
             return None
         header, (invoke, name, start, end) = Header._make(HEADER.unpack_from(message)), match.groups()
-        return cls(header, invoke, Obis._make(name), start, end) if HEADER.size + header.size == len(message) else None
+        return cls(header, invoke, _obis(name), start, end) if HEADER.size + header.size == len(message) else None
 
     def answer(self, rows: bytes) -> bytes:
         """Get-Response-Normal, with data."""

@@ -185,7 +185,8 @@ class Session:
         self._statistics.bytes_in += len(received)
         self._statistics.messages_in += 1
         self._statistics.meter_requests += 1
-        self._write(header, asked.answer(rows))
+        # With the other sessions' replies, before any further request: sends in a row cost a third as much.
+        self._loop.call_soon(self._write, header, asked.answer(rows))
         return True
 
     async def _let_others_run(self) -> None:

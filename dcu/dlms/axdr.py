@@ -10,6 +10,7 @@ from dcu.dlms.cursor import Cursor, DecodeError, counted, encode_length, length_
 from dcu.dlms.data import CONTAINERS, Data, Type
 
 MAX_DEPTH = 16
+_ARRAY_TAG = bytes([Type.ARRAY])
 ARRAY_HEADER = 8
 """Room enough for the tag and count that `join_array` puts before its items."""
 
@@ -63,7 +64,7 @@ def encode(data: Data) -> bytes:
 
 def join_array(encoded: list[bytes], count: int | None = None) -> bytes:
     """An array of items that are encoded already. With a `count` of them all, a part may hold several."""
-    return b"".join([bytes([Type.ARRAY]), encode_length(len(encoded) if count is None else count), *encoded])
+    return b"".join([_ARRAY_TAG, encode_length(len(encoded) if count is None else count), *encoded])
 
 
 def salvage_array(raw: bytes) -> bytes:

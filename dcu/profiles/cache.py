@@ -128,7 +128,7 @@ class Cache(Catalogue):
         return self.is_settled(*profiles) or await self.flush()
 
     def is_settled(self, *profiles: ProfileRecord) -> bool:
-        return all(table.is_saved(self._database, profile) for profile in profiles)
+        return self._database.is_idle or all(table.is_saved(self._database, profile) for profile in profiles)
 
     def clock_has_stepped(self, device_id: int, meter_time: int, our_time: int) -> bool:
         seen = (profile for profile in self.of(device_id) if profile.through is not None)

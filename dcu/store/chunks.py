@@ -31,6 +31,10 @@ _REACHING = (
 )
 """The chunks that begin between two times, and the one before them."""
 _NEXT_BATCH = f"SELECT last, first, count, rows {_REACHING} AND last >= :start ORDER BY first LIMIT {_BATCH}"
+_BEGINNING_BETWEEN = (
+    "SELECT first, count, rows FROM chunks WHERE profile = ? AND first > ? AND first <= ?"
+    f" ORDER BY first LIMIT {_BATCH}"
+)
 
 
 class Span(NamedTuple):
@@ -114,11 +118,11 @@ def runs(reader: Reader, profile: int, start: int = -FOREVER, end: int = FOREVER
 
 def joined(reader: Reader, profile: int, start: int, end: int, layout: int) -> tuple[int, bytes] | None:
     """The number of rows and their bytes, if they are in a few regular chunks of this layout. Quicker than `runs`."""
-    chunks = reader.query(_NEXT_BATCH, {"profile": profile, "start": start, "end": end})
-    if len(chunks) == _BATCH:
+    chunks = reader.query(_BEGINNING_BETWEEN, (profile, start - _DAY, end))
+    if not 0 < len(chunks) < _BATCH or chunks[0][0] > start:  # an earlier one might reach into the range
         return None
     total, parts = 0, []
-    for _, first, count, packed in chunks:
+    for first, count, packed in chunks:
         if not (found := bare(first, count, packed, start, end, layout)):
             return None
         total += found[0]

@@ -175,6 +175,10 @@ class Database(Reader):
         """Drops a change that still waits."""
         self._deferred.pop(key, None)
 
+    @property
+    def is_idle(self) -> bool:
+        return not (self._deferred or self._committing)
+
     def is_pending(self, key: Hashable) -> bool:
         return key in self._deferred or key in self._committing
 
