@@ -1,7 +1,6 @@
 """Decides when each task's rows go, and in which order."""
 
 import asyncio
-import contextlib
 import logging
 import math
 from collections.abc import Callable
@@ -18,18 +17,22 @@ from dcu.profiles.collection.collector import Collector
 from dcu.store.chunks import FOREVER
 from dcu.store.database import StoreError
 from dcu.store.profiles import ProfileRecord
+from dcu.tasks import wait_until
 
 log = logging.getLogger(__name__)
 
 _LOOK = 1.0
 _BETWEEN_COMMITS = 30.0
-_GATHERING, _GIVING_WAY = 60.0, 600.0
+_GATHERING, _GIVING_WAY = 180.0, 600.0
 _BETWEEN_SWEEPS = 3600.0
 _SAVES_AT_ONCE = 512
 
 
 class Dispatcher:
-    """While collection goes on, rows gather for a minute, and give way for longer to a run that ranks before theirs."""
+    """While collection goes on, rows gather, since each look at them costs the flash a commit.
+
+    They give way for longer to a run that ranks before theirs.
+    """
 
     def __init__(self, collector: Collector, marks: Marks, registry: Registry, events: EventLog, packer: Packer):
         self._collector = collector
@@ -101,9 +104,7 @@ class Dispatcher:
                     saved_at = loop.time()
                 self._backlog.report_losses(self._events)
                 if not (self._stale or self._marks.has_receipts) and self._waiting_since.keys() <= set(self._cleared):
-                    with contextlib.suppress(TimeoutError):
-                        async with asyncio.timeout_at(sweep_at):
-                            await self._news.wait()
+                    await wait_until(sweep_at, self._news)
                     saved_at = loop.time()
                 await asyncio.sleep(_LOOK)
         finally:

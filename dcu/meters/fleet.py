@@ -21,7 +21,7 @@ from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter
 from dcu.meters.registry import Full, Registry
 from dcu.meters.survey import Unidentified, read_name, survey
 from dcu.security.credentials import Role
-from dcu.tasks import Tasks
+from dcu.tasks import Tasks, wait_at_most
 
 log = logging.getLogger(__name__)
 
@@ -135,9 +135,7 @@ class Fleet:
 
     async def pause(self, location: str, seconds: float) -> None:
         wanted = self._wanted[location] = asyncio.Event()
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await wanted.wait()
+        await wait_at_most(seconds, wanted)
 
     async def look_for(self, meter: Meter) -> None:
         """Tries a wired meter that has no link at once, and waits a little. One on the power line joins by itself."""

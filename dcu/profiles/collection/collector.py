@@ -1,7 +1,6 @@
 """Decides which meters are visited now."""
 
 import asyncio
-import contextlib
 import itertools
 from collections import defaultdict
 from collections.abc import Coroutine
@@ -16,7 +15,7 @@ from dcu.profiles.cache import SAMPLES
 from dcu.profiles.collection.visit import Memory, Services, Visit
 from dcu.profiles.planning.agenda import Want
 from dcu.profiles.retention import Retention
-from dcu.tasks import Tasks
+from dcu.tasks import Tasks, wait_at_most
 
 _VISITS_AT_ONCE = 8
 _TICK = 30.0
@@ -68,9 +67,7 @@ class Collector:
                         await self._services.cache.flush()
                 waits = (place.not_before - loop.time() for place in self._queue.values())
                 wait = min(_TICK, agenda.next_due(clock.now()) - clock.now(), *(w for w in waits if w > 0))
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(wait + 0.001):
-                        await self._changed.wait()
+                await wait_at_most(wait + 0.001, self._changed)
         finally:
             self._visits.clear()
             await self._tasks.close()

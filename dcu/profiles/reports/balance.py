@@ -109,7 +109,7 @@ class Balance:
         for number, meter in enumerate(self._registry.listed()):
             if len(found) >= most:
                 break
-            if meter is not balancing and not ((entry := self._ledger.entry(meter, day)) and entry.has_energy):
+            if meter is not balancing and not self._ledger.has_energy(meter, day):
                 found.append(meter)
             if number % 256 == 255:
                 await asyncio.sleep(0)

@@ -108,6 +108,9 @@ class _Account:
     """A ring of entries. As objects they would take thirty times the memory."""
     edges: tuple[int, ...] = ()
     """Of the stretches that were still to be read, when it was last counted."""
+    newest: int = 0
+    with_energy: int = 0
+    """A bit for each day back from the `newest`, so that a question about all meters need expand no ring."""
 
     def at(self, ordinal: int) -> Entry:
         """The entry in that day's place, which may be another day's."""
@@ -119,6 +122,10 @@ class _Account:
         for entry in entries:
             _PACKED.pack_into(ring, entry.ordinal % DAYS * _PACKED.size, *entry)
         self.compressed = zlib.compress(ring, wbits=_SMALL_WINDOW)
+        known = [Entry._make(fields) for fields in _PACKED.iter_unpack(ring)]
+        self.newest = max(entry.ordinal for entry in known)
+        ages = (self.newest - entry.ordinal for entry in known if entry.ordinal and entry.has_energy)
+        self.with_energy = sum(1 << age for age in ages if age < DAYS)
 
 
 class Ledger:
@@ -162,6 +169,10 @@ class Ledger:
         """None until it has been counted."""
         account, ordinal = self._accounts.get(meter.record.device_id), day.toordinal()
         return entry if account and (entry := account.at(ordinal)).ordinal == ordinal else None
+
+    def has_energy(self, meter: Meter, day: date) -> bool:
+        account = self._accounts.get(meter.record.device_id)
+        return bool(account and (age := account.newest - day.toordinal()) >= 0 and account.with_energy >> age & 1)
 
     async def update(self, meter: Meter) -> None:
         """Now, if its rows are on disk."""
