@@ -1,4 +1,4 @@
-"""A connection's incoming bytes, which can be answered as they arrive."""
+"""A connection's incoming bytes, which can be taken as they arrive."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -6,7 +6,7 @@ from typing import SupportsIndex
 
 
 class Inlet(asyncio.StreamReader):
-    """Waking a task for each request would take a turn of the event loop, and a tenth of a cached read's time."""
+    """Waking a task for each request would take a tenth of a cached read's time."""
 
     _answer: Callable[[bytes], bool] | None = None
 

@@ -24,6 +24,7 @@ class RangeRequest(NamedTuple):
     obis: Obis
     start: bytes
     end: bytes
+    message: bytes
 
     @classmethod
     def recognise(cls, message: bytes) -> "RangeRequest | None":
@@ -31,7 +32,8 @@ class RangeRequest(NamedTuple):
         if not (match := _APDU.fullmatch(message, HEADER.size)):
             return None
         header, (invoke, name, start, end) = Header._make(HEADER.unpack_from(message)), match.groups()
-        return cls(header, invoke, _obis(name), start, end) if HEADER.size + header.size == len(message) else None
+        is_whole = HEADER.size + header.size == len(message)
+        return cls(header, invoke, _obis(name), start, end, message) if is_whole else None
 
     def answer(self, rows: bytes) -> bytes:
         """Get-Response-Normal, with data."""

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from dcu.config.settings import DcsapSettings
 from dcu.config.values import Endpoint
+from dcu.dcsap.batch import Batch
 from dcu.dcsap.entrance import Caller, Entrance, Refused
 from dcu.dcsap.session import Room, Services, Session
 from dcu.events.reasons import Incident, Reason
@@ -40,6 +41,7 @@ class Server:
     def __init__(self, settings: DcsapSettings, services: Services, keeper: TrustKeeper | None) -> None:
         self._services = services
         self._keeper = keeper
+        self._batch = Batch(services.devices)
         self._rooms = Room(PLACES), Room(PLACES // 2)
         """For those who may change things, and for the others."""
         self._tasks = Tasks()
@@ -145,7 +147,7 @@ class Server:
         with contextlib.suppress(OSError):
             keep_alive(writer)
         statistics, events = self._services.statistics, self._services.events
-        session = Session(reader, writer, peer, self._services, self._rooms[not peer.may_change])
+        session = Session(reader, writer, peer, self._services, self._rooms[not peer.may_change], self._batch)
         statistics.sessions += 1
         statistics.open_sessions += 1
         events.record(Reason.CONNECTION, 1, peer.address.encode(), source=peer.address)

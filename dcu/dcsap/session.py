@@ -9,7 +9,8 @@ import termios
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from dcu.dcsap.framing import MAX_REQUEST, NOTIFICATION_ID, Header, Splitter, Status
+from dcu.dcsap.batch import Batch
+from dcu.dcsap.framing import HEADER, MAX_REQUEST, NOTIFICATION_ID, Header, Splitter, Status
 from dcu.dcsap.inlet import Inlet
 from dcu.dcsap.ranges import RangeRequest
 from dcu.dlms import apdu
@@ -69,10 +70,13 @@ class Services(NamedTuple):
 
 
 class Session:
-    def __init__(self, reader: Inlet, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room) -> None:
+    def __init__(
+        self, reader: Inlet, writer: asyncio.StreamWriter, peer: Peer, services: Services, room: Room, batch: Batch
+    ) -> None:
         self._reader = reader
         self._writer = writer
         self._devices, self._statistics, self._events, self._event_list = services
+        self._batch = batch
         self._rooms = (Room(PLACES), room)
         self._settings = SessionSettings(peer)
         self._concentrator = self._devices.concentrator(self._settings)
@@ -161,33 +165,40 @@ class Session:
         """Whether the connection is still open. Returns at the deadline, or when there is something to split."""
         try:
             async with asyncio.timeout_at(deadline) as timeout:
-                received = await self._reader.read_unanswered(MAX_REQUEST, self._answer_at_once)
+                received = await self._reader.read_unanswered(MAX_REQUEST, self._take_range)
         except TimeoutError:
             return timeout.expired()  # otherwise it is the kernel's time-out, and the peer is gone
+        finally:
+            self._batch.answer()  # before anything that came later, and before the session ends
         self._is_delivered()  # before the next reply hides it
         self._statistics.bytes_in += len(received)
         self._last_traffic = self._loop.time()
         self._splitter.feed(received)
         return bool(received)
 
-    def _answer_at_once(self, received: bytes) -> bool:
-        """Whether this was one whole request for a range of cached rows. The general way takes thrice as long."""
+    def _take_range(self, received: bytes) -> bool:
+        """Whether this was one whole request for a range of a meter's rows. The general way takes thrice as long."""
         if self._splitter.unfinished or self._waiting or self._writer.transport.get_write_buffer_size():
             return False
-        if not (asked := RangeRequest.recognise(received)):
+        if not (asked := RangeRequest.recognise(received)) or asked.header.device_id == CONCENTRATOR:
             return False
-        header, _, obis, start, end = asked
-        if not (rows := self._devices.range_at_once(header.device_id, obis, start, end, self._settings)):
+        if not self._batch.add(asked, self._settings, self._answer_range):
             return False
         self._has_asked, self._last_traffic = True, self._loop.time()
         if self._last_written - self._last_delivered >= _LOOK_AGAIN:
             self._is_delivered()
         self._statistics.bytes_in += len(received)
         self._statistics.messages_in += 1
-        self._statistics.meter_requests += 1
-        # With the other sessions' replies, before any further request: sends in a row cost a third as much.
-        self._loop.call_soon(self._write, header, asked.answer(rows))
         return True
+
+    def _answer_range(self, asked: RangeRequest, rows: bytes | None) -> None:
+        if rows:
+            self._statistics.meter_requests += 1
+            self._write(asked.header, asked.answer(rows))
+        elif not (meter := self._devices.meter(asked.header.device_id)):
+            self._send(asked.header, Status.EUNKNOWN)
+        elif request := self._decoded(asked.header, asked.message[HEADER.size :]):
+            self._queue(asked.header, meter, request)
 
     async def _let_others_run(self) -> None:
         """Takes no further request while the head-end is behind with the replies."""
@@ -208,12 +219,8 @@ class Session:
         meter = self._devices.meter(header.device_id)
         if meter is None and header.device_id != CONCENTRATOR:
             return self._send(header, Status.EUNKNOWN)
-        try:
-            request = apdu.decode(payload)
-        except DecodeError:
-            request = None
-        if not isinstance(request, Request):
-            return self._refuse(header, Status.EINVALID)
+        if not (request := self._decoded(header, payload)):
+            return None
         if meter:
             return self._queue(header, meter, request)
         try:
@@ -225,6 +232,14 @@ class Session:
         except StoreError as error:
             log.error("%s", error)
             self._send(header, Status.EASKLATER)
+        return None
+
+    def _decoded(self, header: Header, payload: bytes) -> Request | None:
+        """None when it has been refused."""
+        with contextlib.suppress(DecodeError):
+            if isinstance(request := apdu.decode(payload), Request):
+                return request
+        self._refuse(header, Status.EINVALID)
         return None
 
     def _queue(self, header: Header, meter: Meter, request: Request) -> None:

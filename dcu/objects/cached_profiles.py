@@ -1,5 +1,6 @@
 """Profiles as a head-end sees them: class 7 from the cache, and the list of them, class 40160."""
 
+from contextlib import AbstractContextManager
 from datetime import tzinfo
 
 from dcu.dlms import axdr, selection
@@ -72,6 +73,9 @@ class CachedProfiles:
             if item.obis != SAMPLES:
                 self._collector.ask_for(meter, item.obis)
             raise
+
+    def one_view(self) -> AbstractContextManager[None]:
+        return self._cache.reader.one_view()
 
     def range_at_once(self, meter: Meter, obis: Obis, start: bytes, end: bytes, row_limit: int) -> bytes | None:
         """What `get` gives for all columns between two times of the meter's clock. None if it would wait or fail."""

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from dcu.dlms.cosem import CosemObject, ObjectTable
@@ -81,6 +82,9 @@ class Devices:
             room -= len(result.data or b"")
             fitting.append(result if room >= 0 else _NO_ROOM)
         return request.answered(*fitting)
+
+    def one_view(self) -> AbstractContextManager[None]:
+        return self._profiles.one_view()
 
     def range_at_once(
         self, device_id: int, obis: Obis, start: bytes, end: bytes, settings: SessionSettings

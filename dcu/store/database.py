@@ -71,6 +71,15 @@ class Reader:
         except (sqlite3.Error, UnicodeDecodeError) as error:
             raise self.failed(error) from None
 
+    @contextlib.contextmanager
+    def one_view(self) -> Iterator[None]:
+        """Meanwhile queries share one lock and see no new commit, so nothing may be awaited."""
+        self._reader.execute("BEGIN")  # it touches no file
+        try:
+            yield
+        finally:
+            self._reader.rollback()
+
     def failed(self, error: Exception) -> StoreError:
         """What to raise for it. No message quotes a garbled text, which may be anything."""
         if isinstance(error, UnicodeDecodeError) or _is_damage(error):

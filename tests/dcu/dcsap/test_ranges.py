@@ -54,6 +54,39 @@ async def test_both_ways_give_the_same_replies(site, many_days):
     assert len(buffer_requests(site, meter)) == asked + 1
 
 
+async def test_sessions_that_ask_together_each_get_their_own_reply(site, many_days):
+    [meter] = site.build(1, days=2)
+    hes = await site.start(collection="")
+    device_id, now = await hes.id_of(meter), int(site.clock.now())
+    asked = [(device_id, between(now - hours * HOUR, now)) for hours in (3, 9, 30)] + [(99, between(0, now))]
+    alone = [await hes.get(device, PROFILE, select=select, invoke=URGENT) for device, select in asked]
+    others = [await site.connect() for _ in asked]
+
+    with mock.patch.object(Devices, "one_view", autospec=True, side_effect=Devices.one_view) as views:
+        together = await asyncio.gather(
+            *(one.get(to, PROFILE, select=what, invoke=URGENT) for one, (to, what) in zip(others, asked, strict=True))
+        )
+
+    assert [(one.size, one.payload) for one in together] == [(one.size, one.payload) for one in alone]
+    assert (len({one.size for one in alone}), alone[-1].size, views.call_count) == (4, -1, 1)
+
+
+async def test_a_head_end_that_closes_its_side_after_asking_gets_the_rows(site, many_days):
+    [meter] = site.build(1, days=2)
+    hes = await site.start(collection="")
+    device_id, now = await hes.id_of(meter), int(site.clock.now())
+    payload = encoded(Service.GET, item(PROFILE, select=between(now - DAY, now)))
+    expected = await hes.send(device_id, payload)
+    reader, writer = await asyncio.open_connection(*site.daemon.dcsap)
+    await asyncio.sleep(1)
+
+    writer.write(struct.pack(">IQi", device_id, 6, len(payload)) + payload)
+    writer.write_eof()
+
+    assert await reader.read() == struct.pack(">IQi", device_id, 6, expected.size) + expected.payload
+    writer.close()
+
+
 async def test_nothing_is_answered_ahead_of_what_came_before_it():
     inlet, offered = Inlet(), []
 
