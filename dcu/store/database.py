@@ -26,6 +26,7 @@ SUSPECT = "suspect"
 LINGER = 2.0
 _RETRY_DELAY = 10.0
 _WAL_TO_KEEP = 8 * 1024 * 1024
+_FEWEST_IN_WAL, _MOST_IN_WAL = 1000, 4000  # pages
 _CACHE_KIB = 512  # the kernel caches the file too, and can give that memory back
 _SHARED_MEMORY = 32 * 1024
 
@@ -244,6 +245,7 @@ class Database(Reader):
                 self._writer.execute("BEGIN IMMEDIATE")
                 for change in changes:
                     change(self._writer)
+                _space_checkpoints(self._writer)
         except Exception as error:  # whatever it is, those who wait must hear of it
             self._damage = str(error) if _is_damage(error) else None
             return str(error)
@@ -278,6 +280,12 @@ class Database(Reader):
             self._start_commit()
         elif self._deferred and (failure or not self._timer):
             self._commit_within(_RETRY_DELAY if failure else LINGER)
+
+
+def _space_checkpoints(connection: sqlite3.Connection) -> None:
+    """Each run of collection changes the same pages, and a checkpoint writes them once for all runs in the WAL."""
+    [pages] = connection.execute("PRAGMA page_count").fetchone()
+    connection.execute(f"PRAGMA wal_autocheckpoint = {min(max(pages // 6, _FEWEST_IN_WAL), _MOST_IN_WAL)}").fetchone()
 
 
 def _remove_if_empty(path: Path) -> None:

@@ -2,11 +2,12 @@
 
 import asyncio
 import itertools
+import sys
 from collections import defaultdict
 from collections.abc import Coroutine
 from typing import Any, NamedTuple
 
-from dcu.config.collection import CollectionSettings
+from dcu.config.collection import CollectionSettings, Kind
 from dcu.dlms.obis import Obis
 from dcu.meters.gate import Priority
 from dcu.meters.meter import Deleted, HandshakeFailed, Inaccessible, Meter, NotNow
@@ -25,7 +26,10 @@ _AFTER_SETBACK, _AFTER_BAD_ANSWER, _AFTER_REFUSAL = 2.0, 60.0, 900.0
 
 
 class _Place(NamedTuple):
-    """In the queue. A meter with a backlog takes turns with others like it, behind all that is merely due."""
+    """In the queue. Meters with a backlog and silent ones take turns, behind all that is merely due.
+
+    A dead meter owes the oldest runs, and a hundred of them at the front would leave the line idle for hours.
+    """
 
     priority: Priority
     behind: bool
@@ -58,7 +62,7 @@ class Collector:
                 self._changed.clear()
                 if agenda.advance(clock.now()) or self._is_replanned:
                     self._is_replanned = False
-                    for meter in self._registry.listed():
+                    for meter in sorted(self._registry.listed(), key=self._place_on_disk):
                         self.consider(meter)
                         await asyncio.sleep(0)
                 if not self._retention.blocked:
@@ -95,6 +99,7 @@ class Collector:
             return
         self._break_off(meter)  # or its requests would wait for the line at the lower priority
         loop, first, behind = asyncio.get_running_loop(), wants[0], self._memories[meter].behind
+        behind |= meter.failures > 0 and first.due > 0  # unless a head-end waits for it
         delay = max(delay, meter.ready_in(), self._until_captured(meter, first))
         arrival = former.arrival if former else next(self._arrivals)
         self._queue[meter] = _Place(first.priority, behind, 0 if behind else first.due, arrival, loop.time() + delay)
@@ -126,6 +131,11 @@ class Collector:
                 self._break_off(meter)
         self._is_replanned = True
         self._changed.set()
+
+    def _place_on_disk(self, meter: Meter) -> int:
+        """Visits in this order change the fewest pages for each commit."""
+        load = self._services.cache.first_of(meter, Kind.LOAD)
+        return load.id if load else sys.maxsize
 
     def _break_off(self, meter: Meter) -> None:
         if visit := self._visits.pop(meter, None):

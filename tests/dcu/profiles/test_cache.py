@@ -229,6 +229,22 @@ async def test_a_meter_with_a_backlog_does_not_hold_up_those_that_are_merely_due
     assert all(0 < listed[meter.name].profile_range[1] < six - DAY for meter in returning)
 
 
+async def test_dead_meters_that_owe_an_earlier_run_go_after_the_living(site):
+    meters = site.build(52, days=1)
+    await site.start(collection="")
+    await until_local(site, 23, 50)
+    for meter in meters[:48]:
+        meter.receive = lambda _: []
+    await site.stop_daemon()
+    await until_local(site, 5, 52)
+    await site.start_daemon(collection="")
+
+    await until_local(site, 6, 3)
+
+    listed, six = await (await site.connect()).extended(), site.clock.now() // HOUR * HOUR
+    assert all(listed[meter.name].profile_range[1] == six for meter in meters[48:])
+
+
 @pytest.mark.parametrize(("attribute", "code"), [(2, 3), (3, 13), (3, 250)])
 async def test_a_profile_that_the_meter_will_not_give_ends_in_its_error(site, attribute, code):
     def refuse(*_):

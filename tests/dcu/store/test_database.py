@@ -103,3 +103,15 @@ async def test_the_wal_shrinks_again_after_a_long_reader(tmp_path):
         assert await database.flush()
     assert wal.stat().st_size <= 8 << 20
     await database.close()
+
+
+@pytest.mark.parametrize(("megabytes", "is_copied"), [(1, True), (48, False)])
+async def test_a_large_database_lets_more_gather_in_the_wal(tmp_path, megabytes, is_copied):
+    database, path = Database(tmp_path), tmp_path / module.FILE_NAME
+    meters.save(database, MeterRecord(1, b"1", firmware=bytes(megabytes << 20)))
+    assert await database.flush()
+    before = path.stat().st_size
+    meters.save(database, MeterRecord(2, b"2", firmware=bytes(5 << 20)))
+    assert await database.flush()
+    assert (path.stat().st_size > before) == is_copied
+    await database.close()
