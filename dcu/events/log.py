@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from array import array
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable, Iterator
 from enum import Enum, auto
@@ -47,9 +48,10 @@ class _Kind(NamedTuple):
     reason: Reason
     status: int | None
 
-    @classmethod
-    def of(cls, reason: str, status: int) -> "_Kind":
-        return cls(Reason(reason), status if reason == Reason.SECURITY else None)
+    @staticmethod
+    @lru_cache(256)
+    def of(reason: str, status: int) -> "_Kind":
+        return _Kind(Reason(reason), status if reason == Reason.SECURITY else None)
 
 
 Follower = Callable[[EventRecord], None]
@@ -59,11 +61,10 @@ class EventLog:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
         self._clock = clock
-        self._seqs: defaultdict[_Kind, deque[int]] = defaultdict(deque)
+        self._seqs: defaultdict[_Kind, array[int]] = defaultdict(lambda: array("q"))
         self._seq = 0
-        kind_of = lru_cache(_PAGE)(_Kind.of)
         for self._seq, reason, status in table.index(database):
-            self._seqs[kind_of(reason, status)].append(self._seq)
+            self._seqs[_Kind.of(reason, status)].append(self._seq)
         self.mask = Mask(*map(frozenset, values.get(database, "event mask", [])))
         self._throttle = Throttle()
         self._left_out: Counter[Reason] = Counter()
@@ -180,7 +181,7 @@ class EventLog:
         if sum(map(len, self._seqs.values())) > CAPACITY:
             surplus = (kind for kind, seqs in self._seqs.items() if len(seqs) > ALLOWANCES[kind.reason].reserve)
             oldest = min(surplus, key=lambda kind: self._seqs[kind][0])
-            table.remove_oldest(self._database, *oldest, self._seqs[oldest].popleft(), linger)
+            table.remove_oldest(self._database, *oldest, self._seqs[oldest].pop(0), linger)
         for callback in self.on_record:
             callback(event)
         return event

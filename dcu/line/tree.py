@@ -138,7 +138,7 @@ class Trees:
 
 def _attached(place: Place) -> tuple[Branch, str | None]:
     node, position, meter = place
-    branch = Branch(node.mac.hex(":"))
+    branch = Branch(meter.record.location if meter else node.mac.hex(":"))
     if meter:
         branch.name, branch.device_id, branch.phase = str(meter), meter.record.device_id, meter.record.phase
     if position is None:

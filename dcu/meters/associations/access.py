@@ -39,6 +39,7 @@ _BY_FLAW = {
 
 
 class _Known(NamedTuple):
+    role: Role
     revision: int
     client: Client
     lacking: tuple[Secret, ...]
@@ -55,7 +56,7 @@ class Access:
         self.wired = wired
         self._keyring = keyring
         self._events = events
-        self._known: dict[Role, _Known] = {}
+        self._known: tuple[_Known, ...] = ()
         self._held_until: dict[Role, float] = {}
         self.flaws: Mapping[tuple[Role, Flaw], int] = _NO_FLAWS
         """Messages that were refused since the start."""
@@ -63,7 +64,7 @@ class Access:
     def place(self, family: Family, wired: WiredSettings | None) -> None:
         if family is not self.family or wired != self.wired:
             self.family, self.wired = family, wired
-            self._known.clear()
+            self._known = ()
 
     def secret(self, role: Role, kind: Secret) -> bytes:
         """Empty if there is none. The broadcast client and the master key default to management's."""
@@ -111,7 +112,7 @@ class Access:
 
     def hold(self, role: Role) -> str | None:
         """Why nothing may be sent in this role now."""
-        _, client, lacking = self._look_up(role)
+        *_, client, lacking = self._look_up(role)
         entry = self._keyring.find(self._record.name, role)
         if lacking:
             return f"there is no {' and no '.join(kind.label for kind in lacking)} for it; import the meter's keys"
@@ -172,8 +173,9 @@ class Access:
         self._held_until.clear()
         for role in self.family.clients:
             self.note_success(role)
-            if role in self._known and (guard := self._known[role].client.guard):
-                guard.strikes = 0
+        for known in self._known:
+            if known.client.guard:
+                known.client.guard.strikes = 0
 
     def _flag(self, role: Role, troubles: set[Trouble], *, save: bool = False) -> None:
         entry = self._keyring.entry(self._record.name, role)
@@ -192,8 +194,9 @@ class Access:
         name, family = self._record.name, self.family
         entry = self._keyring.find(name, role)
         revision = entry.revision if entry else 0
-        if role in self._known and self._known[role].revision == revision:
-            return self._known[role]
+        for known in self._known:
+            if known.role == role and known.revision == revision:
+                return known
         self._held_until.pop(role, None)
         if entry and entry.refused and entry.refused != self._digest(role):
             entry.forget_troubles()  # the configuration or the family file has changed since
@@ -209,8 +212,8 @@ class Access:
             self._new_guard(role, suite) if suite.needs else None,
         )
         lacking = tuple(kind for kind in [Secret.PASSWORD] * is_lls + suite.needs if not self.secret(role, kind))
-        self._known[role] = _Known(revision, client, lacking)
-        return self._known[role]
+        self._known = (*(known for known in self._known if known.role != role), _Known(role, revision, client, lacking))
+        return self._known[-1]
 
     def _new_guard(self, role: Role, suite: Suite) -> Guard:
         inherited = {kind: self.secret(Role.MANAGEMENT, kind) for kind in ROTATABLE} if role is Role.BROADCAST else {}
