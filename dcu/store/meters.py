@@ -50,10 +50,8 @@ def load(reader: Reader) -> list[MeterRecord]:
     for record in records:
         for flag in ("listed", "present", "surveyed", "unheard"):
             setattr(record, flag, bool(getattr(record, flag)))
-        record.medium, record.firmware = (
-            sys.intern(record.medium),
-            versions.setdefault(record.firmware, record.firmware),
-        )
+        record.medium = sys.intern(record.medium)
+        record.firmware = versions.setdefault(record.firmware, record.firmware)
     return records
 
 

@@ -102,9 +102,7 @@ class Campaigns:
     def record(self, meter: Meter) -> UpdateRecord:
         if meter not in self._records:
             record = self._records[meter] = self._load(meter)
-            if (
-                record and record.status.is_running
-            ):  # the meter was deleted before the daemon's start, and has come back
+            if record and record.status.is_running:  # it was deleted before the daemon's start, and has come back
                 self._close(meter, Status.ABORTED, "the meter was deleted")
         return self._records[meter] or UpdateRecord()
 
